@@ -1,0 +1,48 @@
+"""What a camera adds after the exposure: noise, then compression."""
+
+import av
+import cv2
+import numpy as np
+
+from ._clip import Clip
+from ._pairs import Image
+
+
+def degraded(rng: np.random.Generator, clip: Clip, *, keep_all: bool, noise_level: float) -> Clip:
+    """The target keeps the noise, because only blur is to go; with `keep_all` it is the input."""
+    blurry, sharp = clip.blurry, clip.sharp
+    if noise_level:
+        shape = (*blurry.shape[:3], rng.choice([1, 3]))
+        noise = np.rint(rng.standard_normal(shape, np.float32) * noise_level).astype(np.int16)
+        blurry, sharp = ((frames + noise).clip(0, 255).astype(np.uint8) for frames in (blurry, sharp))
+    draw = rng.random()
+    if draw < 0.3:
+        blurry = _through_h264(blurry, crf=int(rng.integers(15, 30)))
+    elif draw < 0.4:
+        blurry = _through_jpeg(blurry, quality=int(rng.integers(55, 96)))
+    return Clip(blurry, blurry if keep_all else sharp, clip.flow)
+
+
+def _through_jpeg(frames: Image, quality: int) -> Image:
+    options = [cv2.IMWRITE_JPEG_QUALITY, quality]
+    files = (cv2.imencode(".jpg", frame, options)[1] for frame in frames)
+    return np.array([cv2.imdecode(file, cv2.IMREAD_COLOR) for file in files], np.uint8)
+
+
+def _through_h264(frames: Image, crf: int) -> Image:
+    encoder = av.CodecContext.create("libx264", "w")
+    decoder = av.CodecContext.create("h264", "r")
+    assert isinstance(encoder, av.VideoCodecContext)
+    encoder.height, encoder.width = frames.shape[1:3]
+    encoder.pix_fmt = "yuv420p"
+    encoder.thread_count = decoder.thread_count = 1
+    encoder.options = {"crf": str(crf), "preset": "veryfast"}
+    packets = []
+    for time, pixels in enumerate(frames):
+        planes = cv2.cvtColor(pixels, cv2.COLOR_RGB2YUV_I420)
+        frame = av.VideoFrame.from_ndarray(planes, format="yuv420p")  # type: ignore[arg-type]
+        frame.pts = time
+        packets += encoder.encode(frame)
+    packets += encoder.encode(None)
+    decoded = [frame for packet in (*packets, None) for frame in decoder.decode(packet)]
+    return np.array([cv2.cvtColor(f.to_ndarray(), cv2.COLOR_YUV2RGB_I420) for f in decoded], np.uint8)

@@ -1,0 +1,130 @@
+"""The losses of one training step: on the output, on earlier stacks, and on the motion."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from mtu_export._matching import (
+    CELL,
+    RADIUS,
+    SPAN,
+    Aligner,
+    best_displacement,
+    normalise,
+    scores_in_margin,
+)
+from mtu_export._model import Mtu, State
+
+from ._recipe import Recipe
+from ._streams import Sample, Stream
+
+_ERROR_FLOOR = 0.002  # 54 dB: closer than this to the target counts for little
+
+
+class _PatchAligner(Aligner):
+    """Aligns patches that moved (see Note [Following patches]), and keeps the motion loss."""
+
+    def __init__(self, sample: Sample, guided: Tensor, sharpness: float) -> None:
+        self._sample, self._guided, self._sharpness = sample, guided, sharpness
+        self.losses: list[Tensor] = []
+
+    def match(self, features: Tensor, previous_features: Tensor) -> Tensor:
+        previous = _shifted(normalise(previous_features), self._sample.shift, RADIUS)
+        scores = scores_in_margin(normalise(features), previous)
+        truth = self._sample.flow.round().long()
+        self.losses.append(self._motion_loss(scores, truth))
+        matched = best_displacement(scores.detach())
+        return torch.where(self._guided.view(-1, 1, 1, 1), truth.clamp(-RADIUS, RADIUS), matched)
+
+    def warp(self, detail: Tensor, displacement: Tensor) -> Tensor:
+        return super().warp(detail, displacement + self._sample.shift[..., None, None])
+
+    def _motion_loss(self, scores: Tensor, truth: Tensor) -> Tensor:
+        """Cross-entropy over the cells whose true match is in reach and inside the last patch."""
+        cells = torch.arange(truth.shape[-1], device=truth.device)
+        target = torch.stack(torch.meshgrid(cells, cells, indexing="xy")) + truth
+        target = target + self._sample.shift[..., None, None]
+        known = ((truth.abs() <= RADIUS) & (target >= 0) & (target < len(cells))).all(1)
+        known &= ~self._sample.first.view(-1, 1, 1)
+        label = ((truth[:, 1] + RADIUS) * SPAN + truth[:, 0] + RADIUS).where(known, -1)
+        logits = scores.permute(0, 2, 3, 1).flatten(0, 2) * self._sharpness
+        total = F.cross_entropy(logits, label.flatten(), ignore_index=-1, reduction="sum")
+        return total / label.numel()
+
+
+class Objective(nn.Module):
+    """The model, with the training-only layers that turn earlier stacks' features into pictures."""
+
+    def __init__(self, model: Mtu, recipe: Recipe) -> None:
+        super().__init__()
+        self.model, self._recipe = model, recipe
+        variant = model.variant
+        heads = [nn.Conv2d(2 * variant.channels, 3, 3, 1, 1) for _ in range(variant.stacks - 1)]
+        self.deblur_layer = nn.ModuleList(heads)
+        for parameter in self.deblur_layer.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, streams: Sequence[Stream], guided: Tensor) -> dict[str, Tensor]:
+        """Advance the streams. Returns the `total` loss, and its `output` and `motion` parts."""
+        recipe = self._recipe
+        state = _gathered([stream.state for stream in streams])
+        parts = []
+        for _ in range(recipe.unroll):
+            columns = zip(*(stream.advance() for stream in streams), strict=True)
+            sample = Sample(*(torch.stack(column).to(guided.device) for column in columns))
+            window = [f.contiguous(memory_format=torch.channels_last) for f in sample.window.unbind(1)]
+            if state:
+                state = state._replace(restored=_carried(state.restored, window[1], sample.shift))
+            aligner = _PatchAligner(sample, guided, recipe.motion_sharpness)
+            first = sample.first if sample.first.any() else None
+            step = self.model(window, state, first=first, aligner=aligner)
+            state = step.state
+            output = self._error(step.unclamped, sample.sharp)
+            motion = torch.stack(aligner.losses).sum()
+            total = output + recipe.motion_weight * motion
+            for head, handover in zip(self.deblur_layer, step.handovers, strict=True):
+                early = window[2] + head(torch.cat(handover, 1))
+                total = total + recipe.earlier_stack_weight * self._error(early, sample.sharp)
+            parts.append(torch.stack([total, output, motion]))
+        assert state is not None
+        for index, stream in enumerate(streams):
+            restored, detail, *features = (
+                tensor[index : index + 1].detach() for tensor in (*state[:2], *state.features)
+            )
+            stream.state = State(restored, detail, tuple(features))
+        return dict(zip(("total", "output", "motion"), torch.stack(parts).mean(0), strict=True))
+
+    def _error(self, restored: Tensor, sharp: Tensor) -> Tensor:
+        if self._recipe.as_published:
+            return F.l1_loss(restored, sharp)
+        # Each patch's RMS error: it serves PSNR, yet a sharp patch pulls as hard as a blurry one.
+        return ((restored - sharp).square().mean((1, 2, 3)) + _ERROR_FLOOR**2).sqrt().mean()
+
+
+def _gathered(states: Sequence[State | None]) -> State | None:
+    """One batch of states. A new stream borrows another's, which its first-frame flag discards."""
+    filler = next((state for state in states if state), None)
+    if filler is None:
+        return None
+    restored, detail, features = zip(*(state or filler for state in states), strict=True)
+    joined = tuple(torch.cat(layer) for layer in zip(*features, strict=True))
+    return State(torch.cat(restored), torch.cat(detail), joined)
+
+
+def _shifted(previous: Tensor, shift: Tensor, margin: int) -> Tensor:
+    """Each patch of the last step, as seen from this step's place, with a margin of zeros."""
+    reach = int(shift.abs().max())
+    height, width = (side + 2 * margin for side in previous.shape[-2:])
+    padded = F.pad(previous, [margin + reach] * 4)
+    corners = (shift + reach).tolist()
+    views = [padded[i : i + 1, :, y : y + height, x : x + width] for i, (x, y) in enumerate(corners)]
+    return torch.cat(views)
+
+
+def _carried(restored: Tensor, blurry: Tensor, shift: Tensor) -> Tensor:
+    """The last restored frame at this step's place; its blurry frame where the patch never was."""
+    covered = _shifted(torch.ones_like(restored[:, :1]), CELL * shift, 0).bool()
+    merged = torch.where(covered, _shifted(restored.detach(), CELL * shift, 0), blurry)
+    return merged.contiguous(memory_format=torch.channels_last)

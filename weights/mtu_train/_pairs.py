@@ -1,0 +1,84 @@
+"""Finding blurry and sharp pairs in folders laid out as GoPro, DVD or REDS are."""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from mtu_runtime._errors import MtuError
+
+Image = NDArray[np.uint8]
+IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp"}
+_LAYOUTS = "CLIP/blur and CLIP/sharp, CLIP/input and CLIP/GT, or NAME_blur/CLIP and NAME_sharp/CLIP"
+
+
+@dataclass(frozen=True)
+class PairedClip:
+    name: str
+    blurry: tuple[Path, ...]
+    sharp: tuple[Path, ...]
+
+
+def read_image(path: Path) -> Image:
+    """An H×W×3 RGB picture."""
+    try:
+        content = np.fromfile(path, np.uint8)
+    except OSError as error:
+        raise MtuError(f"Cannot open '{path}': {error.strerror}. Check the path.") from None
+    image = cv2.imdecode(content, cv2.IMREAD_COLOR) if content.size else None
+    if image is None:
+        raise MtuError(f"'{path}' is not a picture, or is damaged. Replace or remove it.")
+    return np.ascontiguousarray(image[..., ::-1], np.uint8)
+
+
+def natural_order(path: Path) -> list[str | int]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
+
+
+def images_in(folder: Path) -> list[Path]:
+    found = (path for path in folder.iterdir() if path.suffix.lower() in IMAGE_SUFFIXES)
+    return sorted((path for path in found if not path.name.startswith(".")), key=natural_order)
+
+
+def folders_under(root: Path) -> list[Path]:
+    return sorted((Path(top) for top, _, _ in os.walk(root, followlinks=True)), key=natural_order)
+
+
+def find_pairs(root: Path) -> list[PairedClip]:
+    if not root.is_dir():
+        raise MtuError(f"'{root}' is not a folder. Give one that holds {_LAYOUTS}.")
+    clips, unpaired = [], []
+    for blurry_folder, sharp_folder in sorted(set(_folder_pairs(root.absolute()))):
+        blurry, sharp = (
+            {path.stem: path for path in images_in(folder)} if folder.is_dir() else {}
+            for folder in (blurry_folder, sharp_folder)
+        )
+        unpaired += [path for stem, path in blurry.items() if stem not in sharp]
+        unpaired += [path for stem, path in sharp.items() if stem not in blurry]
+        if blurry and blurry.keys() == sharp.keys():
+            name = os.path.relpath(blurry_folder, root.absolute())
+            clips.append(PairedClip(name, tuple(blurry.values()), tuple(sharp.values())))
+    if unpaired:
+        more = f" and {len(unpaired) - 5} more" if len(unpaired) > 5 else ""
+        names = ", ".join(f"'{path}'" for path in unpaired[:5])
+        raise MtuError(f"No partner of the same name for {names}{more}. Add it or remove these.")
+    if not clips:
+        raise MtuError(f"'{root}' holds no pairs of pictures. Lay them out as {_LAYOUTS}.")
+    return clips
+
+
+def _folder_pairs(root: Path) -> Iterator[tuple[Path, Path]]:
+    """Blurry and sharp folders, found from either side so that a missing one is noticed."""
+    for folder in folders_under(root):
+        for side in (folder, folder.parent):
+            inner = folder.relative_to(side)
+            for blurry, sharp in (("blur", "sharp"), ("input", "GT")):
+                named = re.fullmatch(rf"(.*_)?({blurry}|{sharp})", side.name)
+                if named and side.is_relative_to(root):
+                    prefix = named[1] or ""
+                    yield side.with_name(prefix + blurry) / inner, side.with_name(prefix + sharp) / inner

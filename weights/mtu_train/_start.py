@@ -1,0 +1,61 @@
+"""Starting weights in which the features carry the picture.
+
+From a plain random start, the warped state is noise to the next stack and stays unused. Here the
+first channels pass the frame through every stack, so the warp delivers a picture from step one.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from mtu_export._model import Mtu
+
+_PICTURE_GAIN = 1.5
+_EDGE_GAIN = 6.0  # differences between neighbouring pixels are small beside the pixels
+
+
+@torch.no_grad()
+def initialise(model: Mtu) -> None:
+    channels = model.variant.channels
+    for name, layer in model.named_modules():
+        if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d):
+            assert layer.bias is not None
+            layer.bias.fill_(0.0 if name == "out" else 0.02)
+            layer.weight.copy_(_weights(name, layer.weight.shape, channels))
+
+
+def grow(model: Mtu, source: Mtu) -> None:
+    """Take what `source` has, when it differs only in its stack count."""
+    own = model.state_dict()
+    shared = {name: value for name, value in source.state_dict().items() if name in own}
+    if model.variant.stacks < source.variant.stacks:  # its output layer read a stack that is gone
+        shared = {name: value for name, value in shared.items() if not name.startswith("out.")}
+    model.load_state_dict(shared, strict=False)
+
+
+def _weights(name: str, shape: torch.Size, channels: int) -> Tensor:
+    random = torch.randn(shape) / (shape[1] * shape[2] * shape[3]) ** 0.5
+    picture = min(3, channels)
+    if name == "out":
+        return 0 * random
+    if name.startswith("base_conv"):
+        weights = _EDGE_GAIN * (random - random.mean((2, 3), keepdim=True))
+        weights[:picture] = 0
+        weights[range(picture), range(picture), 1, 1] = _PICTURE_GAIN
+        return weights
+    if name.startswith("inp_prev_conv"):  # differences between the frames
+        by_frame = random.unflatten(1, (5, 3))
+        return 2 * (by_frame - by_frame.mean(1, keepdim=True)).flatten(1, 2)
+    if name.startswith("motion_layer"):
+        return random - random.mean((2, 3), keepdim=True)
+    if ".enc1." in name:
+        weights = 0.4 * (random - random.mean((2, 3), keepdim=True))
+        weights[:picture] = 0
+        weights[range(channels), range(channels), 2, 2] += 1
+        return weights
+    if ".dec" in name:  # bilinear, which leaves no chequerboard
+        taps = torch.tensor([0.25, 0.75, 0.75, 0.25])
+        mixing = torch.randn(*shape[:2], 1, 1) / shape[0] ** 0.5
+        return (0.2 if ".dec2." in name else 0.5) * mixing * taps[:, None] * taps
+    if name.endswith(".2") or ".RB_end." in name:
+        return 0.2 * random
+    return 1.2 * random

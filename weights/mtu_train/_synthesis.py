@@ -1,0 +1,153 @@
+"""Blur made as a camera makes it: moving layers, averaged over an exposure in linear light."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from mtu_export._matching import CELL
+
+from ._clip import Clip, Floats, estimate_flow
+from ._pairs import Image
+
+_GAMMA = 2.2
+_TICKS = 16  # samples of a path in each frame
+_MOST_SAMPLES = 36  # of one exposure
+_LINEAR = ((np.arange(256) / 255) ** _GAMMA).astype(np.float32)
+Poses = NDArray[np.float64]  # rows of x, y, angle and log zoom
+
+
+def random_path(rng: np.random.Generator, frames: int, speed: float) -> Poses:
+    """A pan with smooth shake on top, from a frame before the clip to a frame after it."""
+    count = (frames + 1) * _TICKS + 1
+    smoothness = _TICKS * np.exp(rng.uniform(np.log(0.35), np.log(2.0)))
+    reach = int(3 * smoothness)
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / smoothness) ** 2)
+    kernel /= np.linalg.norm(kernel)
+    noise = rng.normal(size=(4, count + 2 * reach))
+    shake = np.stack([np.convolve(row, kernel, "valid") for row in noise], 1)
+    velocity = shake + rng.normal(size=4) * rng.uniform(0, 0.8)
+    scale = speed * np.array([0.7, 0.7, rng.uniform(0, 8e-4), rng.uniform(0, 5e-4)])
+    path: Poses = np.cumsum(velocity * scale / _TICKS, 0)
+    return path - path[count // 2]  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class Layer:
+    light: Floats  # linear RGB, or premultiplied RGBA in front of other layers
+    path: Poses
+
+    def placement(self, time: float, size: tuple[int, int]) -> NDArray[np.float64]:
+        """The 3×3 map from frame to layer coordinates."""
+        tick, fraction = divmod((time + 1) * _TICKS, 1)
+        x, y, angle, zoom = (1 - fraction, fraction) @ self.path[int(tick) : int(tick) + 2]
+        cos, sin = np.exp(zoom) * np.cos(angle), np.exp(zoom) * np.sin(angle)
+        matrix = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+        centre = np.array([self.light.shape[1] // 2 + x, self.light.shape[0] // 2 + y])
+        matrix[:2, 2] = centre - matrix[:2, :2] @ (size[0] // 2, size[1] // 2)
+        return matrix
+
+    def view(self, time: float, size: tuple[int, int], interpolation: int) -> Floats:
+        return cv2.warpAffine(  # type: ignore[return-value]
+            self.light,
+            self.placement(time, size)[:2],
+            size,
+            flags=interpolation | cv2.WARP_INVERSE_MAP,
+            borderMode=cv2.BORDER_REFLECT,
+        )
+
+    def exposed(self, time: int, exposure: float, size: tuple[int, int]) -> Floats:
+        start, end = (self.placement(time + side * exposure / 2, size) for side in (-1, 1))
+        corners = np.array([[0, size[0], 0, size[0]], [0, 0, size[1], size[1]], [1, 1, 1, 1]])
+        travel = np.linalg.norm((end - start) @ corners, axis=0).max()
+        samples = min(int(travel / 1.2) + 1, _MOST_SAMPLES)
+        # Bilinear sampling softens, which only long streaks hide.
+        interpolation = cv2.INTER_CUBIC if samples <= 3 else cv2.INTER_LINEAR
+        total = np.zeros((size[1], size[0], self.light.shape[2]), np.float32)
+        for moment in _moments(samples):
+            total += self.view(time + exposure * moment, size, interpolation)
+        return total / np.float32(samples)
+
+    def flow(self, time: int, size: tuple[int, int]) -> Floats:
+        back = np.linalg.inv(self.placement(time - 1, size)) @ self.placement(time, size)
+        y, x = np.mgrid[: size[1] // CELL, : size[0] // CELL] * CELL + (CELL - 1) / 2
+        moved: Floats = np.stack([x, y, np.ones_like(x)], 2) @ (back - np.eye(3))[:2].T
+        return moved.astype(np.float32)
+
+
+def to_light(picture: Image, highlight_gain: float = 1.0) -> Floats:
+    """Linear light. Clipped highlights were brighter than white, and so leave brighter streaks."""
+    table = _LINEAR.copy()
+    table[-6:] *= np.linspace(1, highlight_gain, 6, dtype=np.float32)
+    return cv2.LUT(picture, table)  # type: ignore[return-value]
+
+
+def to_picture(light: Floats) -> Image:
+    return cv2.convertScaleAbs(cv2.pow(light.clip(1e-7, 1), 1 / _GAMMA), alpha=255)  # type: ignore[return-value]
+
+
+def cut_out(rng: np.random.Generator, light: Floats) -> Floats:
+    """A few random shapes of a picture, as a layer to move in front of another."""
+    height, width = light.shape[:2]
+    mask = np.zeros((height, width), np.uint8)
+    for _ in range(rng.integers(2, 7)):
+        centre = rng.uniform(0, (width, height))
+        axes = np.exp(rng.uniform(np.log(5), np.log(110), 2))
+        if rng.random() < 0.5:
+            cv2.ellipse(mask, (centre, 2 * axes, rng.uniform(0, 180)), (255,), -1, cv2.LINE_AA)  # type: ignore[call-overload]
+        else:
+            corners = (centre + rng.normal(size=(5, 2)) * axes).astype(np.int32)
+            cv2.fillConvexPoly(mask, cv2.convexHull(corners), (255,), cv2.LINE_AA)
+    alpha = mask[..., None].astype(np.float32) / 255
+    return np.concatenate([light * alpha, alpha], 2, dtype=np.float32)
+
+
+def film(layers: Sequence[Layer], frames: int, exposure: float, size: tuple[int, int]) -> Clip:
+    """Film layers, back to front. `exposure` is the share of a frame that the shutter is open."""
+    blurry, sharp, flows = [], [], []
+    for time in range(frames):
+        instant = [layer.view(time, size, cv2.INTER_CUBIC) for layer in layers]
+        sharp.append(to_picture(_composite(instant)))
+        if exposure:
+            exposed = [layer.exposed(time, exposure, size) for layer in layers]
+            blurry.append(to_picture(_composite(exposed)))
+        flow = layers[0].flow(time, size)
+        for layer, view in zip(layers[1:], instant[1:], strict=True):
+            flow = np.where(view[2::CELL, 2::CELL, 3:] > 0.5, layer.flow(time, size), flow)
+        flows.append(flow)
+    return Clip(np.stack(blurry or sharp), np.stack(sharp), np.stack(flows))
+
+
+def blur_along_motion(sharp: Image, exposure: float) -> Clip:
+    """Blur sharp video along its own motion, on a parabola through the frames on either side."""
+    backward, forward = estimate_flow(sharp), estimate_flow(sharp[::-1])[::-1]
+    height, width = sharp.shape[1:3]
+    grid = np.stack(np.meshgrid(np.arange(width), np.arange(height)), 2).astype(np.float32)
+    blurry = []
+    for time, frame in enumerate(sharp):
+        before = backward[time] if time else -forward[time]
+        after = forward[time] if time < len(sharp) - 1 else -before
+        velocity = cv2.resize((after - before) / 2, (width, height))
+        bend = cv2.resize((after + before) / 2, (width, height))
+        samples = min(int(exposure * np.abs(velocity).max()) + 1, _MOST_SAMPLES)
+        light = to_light(frame)
+        total = np.zeros_like(light)
+        for moment in exposure * _moments(samples):
+            places = (grid - moment * velocity - moment**2 * bend).astype(np.float32)
+            total += cv2.remap(light, places, None, cv2.INTER_LINEAR, None, cv2.BORDER_REFLECT)  # type: ignore[call-overload]
+        blurry.append(to_picture(total / np.float32(samples)))
+    return Clip(np.stack(blurry), sharp, backward)
+
+
+def _moments(samples: int) -> NDArray[np.float64]:
+    return (np.arange(samples, dtype=np.float64) + 0.5) / samples - 0.5
+
+
+def _composite(views: Sequence[Floats]) -> Floats:
+    result = views[0]
+    for view in views[1:]:
+        clear = cv2.cvtColor(1 - view[..., 3], cv2.COLOR_GRAY2RGB)
+        result = result * clear + cv2.cvtColor(view, cv2.COLOR_RGBA2RGB)  # type: ignore[assignment]
+    return result

@@ -1,0 +1,161 @@
+"""mtu-train."""
+
+import dataclasses
+import time
+from collections import defaultdict
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import cv2
+import numpy as np
+import torch
+import typer
+from typer import Argument, Option
+
+from mtu_export._checkpoint import load_model
+from mtu_export._matching import CELL
+from mtu_export._model import Mtu, Variant
+from mtu_runtime._console import INTERRUPTED, notice, progress_bar
+from mtu_runtime._errors import DeviceError, MtuError
+
+from ._footage import Footage
+from ._pairs import find_pairs
+from ._recipe import PAPER, Recipe
+from ._start import grow, initialise
+from ._trainer import Trainer
+from ._validation import Validation
+
+_SECONDS_PER_SAVE = 60
+
+
+class TrainingDevice(StrEnum):
+    auto = "auto"
+    cpu = "cpu"
+    cuda = "cuda"
+
+
+def train(
+    pairs: Annotated[
+        list[Path] | None, Argument(help="Folders of pairs, laid out as GoPro, DVD or REDS.")
+    ] = None,
+    output: Annotated[Path, Option("-o", "--output", help="The checkpoint to write.")] = Path("mtu.safetensors"),
+    sharp: Annotated[
+        list[Path] | None, Option(help="Sharp photographs or video to blur; may be repeated.")
+    ] = None,
+    validation: Annotated[Path | None, Option(help="Held-out pairs to score as it goes.")] = None,
+    checkpoint: Annotated[Path | None, Option(help="Start from these weights.")] = None,
+    stacks: Annotated[int | None, Option(min=1, max=32, help="[default: 2]")] = None,
+    channels: Annotated[int | None, Option(min=1, max=256, help="[default: 26]")] = None,
+    blocks: Annotated[int | None, Option(min=0, max=32, help="[default: 8]")] = None,
+    match_every_stack: Annotated[bool, Option("--match-every-stack", help="Match in each stack.")] = False,
+    paper_recipe: Annotated[bool, Option("--paper-recipe", help="Train as the paper does.")] = False,
+    steps: Annotated[int | None, Option(min=1, help="Steps in the whole run.")] = None,
+    batch: Annotated[int | None, Option(min=1, max=256, help="Clips in a step.")] = None,
+    patch: Annotated[int | None, Option(min=16, max=512, help="Patch side, a multiple of 4.")] = None,
+    learning_rate: Annotated[float | None, Option(min=0, help="The peak rate.")] = None,
+    report_every: Annotated[int, Option(min=1, help="Steps between reports.")] = 500,
+    seed: Annotated[int, Option(min=0, max=2**32 - 1)] = 0,
+    device: TrainingDevice = TrainingDevice.auto,
+    threads: Annotated[int | None, Option(min=1, max=1024, help="CPU threads.")] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace OUTPUT; do not resume.")] = False,
+) -> None:
+    """Train MTU weights. Run the same command again to resume."""
+    recipe = _recipe(paper_recipe, steps=steps, batch=batch, patch=patch, learning_rate=learning_rate)
+    if not pairs and (paper_recipe or not sharp):
+        other = "" if paper_recipe else ", or sharp material with --sharp"
+        raise MtuError(f"There is nothing to train on. Give a folder of pairs{other}.")
+    progress_path = output.with_name(output.name + ".resume")
+    resuming = progress_path.exists() and not overwrite
+    _check_output(output, checkpoint, may_exist=resuming or overwrite)
+    if device == TrainingDevice.cuda and not torch.cuda.is_available():
+        raise DeviceError("PyTorch finds no CUDA GPU. Install its CUDA build, or use --device cpu.")
+    on_gpu = device != TrainingDevice.cpu and torch.cuda.is_available()
+    if threads:
+        torch.set_num_threads(threads)
+        cv2.setNumThreads(threads)
+    torch.manual_seed(seed)
+    torch.set_flush_denormal(True)
+    shape = {"stacks": stacks, "channels": channels, "blocks": blocks}
+    model = _starting_model(checkpoint, recipe, match_every_stack, shape)
+    if checkpoint:  # its matching already works
+        recipe = dataclasses.replace(recipe, guided_share=0.0)
+
+    clips = [clip for root in pairs or [] for clip in find_pairs(root)]
+    held_out = find_pairs(validation) if validation else []
+    if {c.sharp[0].resolve() for c in clips} & {c.sharp[0].resolve() for c in held_out}:
+        raise MtuError(f"The pairs in '{validation}' are among the training pairs. Keep them apart.")
+    footage = Footage(clips, sharp or [], max(recipe.patch, recipe.late_patch))
+    trainer = Trainer(model, footage, recipe, seed=seed, device=torch.device("cuda" if on_gpu else "cpu"))
+    if resuming:
+        trainer.resume(progress_path)
+        notice(f"Resuming at step {trainer.step} of {recipe.steps}.")
+    scorer = Validation(held_out) if held_out else None
+    try:
+        _loop(trainer, recipe.steps, report_every, scorer, (output, progress_path))
+    except KeyboardInterrupt:
+        notice("Interrupted. Run the same command again to resume from the last save.")
+        raise typer.Exit(INTERRUPTED) from None
+    notice(f"Wrote '{output}' after {trainer.step} steps.")
+
+
+def _recipe(paper: bool, **options: float | None) -> Recipe:
+    given = {name: value for name, value in options.items() if value is not None}
+    if "patch" in given:
+        if given["patch"] % CELL:
+            raise MtuError(f"--patch is {given['patch']}. Give a multiple of {CELL}.")
+        given["late_patch"] = given["patch"]
+    return dataclasses.replace(PAPER if paper else Recipe(), **given)  # type: ignore[arg-type]
+
+
+def _check_output(output: Path, checkpoint: Path | None, *, may_exist: bool) -> None:
+    if output.is_dir() or not output.parent.is_dir():
+        raise MtuError(f"Cannot write '{output}'. Give -o a file name in a folder that exists.")
+    if output.exists() and checkpoint and checkpoint.exists() and output.samefile(checkpoint):
+        raise MtuError(f"'{output}' is the starting checkpoint. Choose another -o.")
+    if output.exists() and not may_exist:
+        raise MtuError(f"'{output}' exists. Choose another -o, or pass --overwrite.")
+
+
+def _starting_model(
+    checkpoint: Path | None, recipe: Recipe, match_every_stack: bool, shape: dict[str, int | None]
+) -> Mtu:
+    source = load_model(checkpoint) if checkpoint else None
+    base = source.variant if source else Variant()
+    given = {name: value for name, value in shape.items() if value is not None}
+    every = match_every_stack or base.match_every_stack
+    variant = dataclasses.replace(base, match_every_stack=every, **given)
+    if source and (variant.channels, variant.blocks) != (base.channels, base.blocks):
+        raise MtuError(
+            f"'{checkpoint}' has {base.channels} channels and {base.blocks} blocks, which cannot "
+            "change. Leave out --channels and --blocks."
+        )
+    model = Mtu(variant)
+    if not recipe.as_published:
+        initialise(model)
+    if source:
+        grow(model, source)
+    return model
+
+
+def _loop(
+    trainer: Trainer, steps: int, report_every: int, scorer: Validation | None, paths: tuple[Path, Path]
+) -> None:
+    losses: dict[str, list[float]] = defaultdict(list)
+    saved_at = time.monotonic()
+    with progress_bar("steps") as progress:
+        task = progress.add_task("Training", total=steps, completed=trainer.step)
+        while trainer.step < steps:
+            taken = trainer.advance()
+            for name, value in taken.items():
+                losses[name].append(value)
+            progress.update(task, completed=trainer.step)
+            report = taken and (trainer.step % report_every == 0 or trainer.step == steps)
+            if report or time.monotonic() - saved_at > _SECONDS_PER_SAVE:
+                trainer.save(*paths)
+                saved_at = time.monotonic()
+            if report:
+                means = "  ".join(f"{name} {np.mean(values):.5f}" for name, values in losses.items())
+                gain = f"  validation {scorer.gain(trainer.averaged):+.2f} dB" if scorer else ""
+                notice(f"step {trainer.step}  {means}{gain}")
+                losses.clear()

@@ -1,0 +1,123 @@
+"""The training loop's state: one step, saving, and resuming."""
+
+import copy
+import io
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from mtu_export._checkpoint import save_model
+from mtu_export._model import Mtu
+from mtu_runtime._errors import MtuError
+from mtu_runtime._files import write_whole
+
+from ._footage import Footage
+from ._objective import Objective
+from ._optimiser import Soap
+from ._recipe import Recipe
+from ._streams import StreamPool
+
+_AVERAGED_STEPS = 300
+_MOST_BAD_STEPS = 10
+_CLIP_ABOVE_USUAL = 2.0
+
+
+class Trainer:
+    def __init__(
+        self, model: Mtu, footage: Footage, recipe: Recipe, *, seed: int, device: torch.device
+    ) -> None:
+        self.step = 0
+        self._recipe, self._footage, self._seed, self._device = recipe, footage, seed, device
+        self._objective = Objective(model, recipe).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.averaged = copy.deepcopy(model).requires_grad_(False)
+        self._optimiser: torch.optim.Optimizer = (
+            torch.optim.Adam(self._objective.parameters()) if recipe.as_published else Soap(self._objective)
+        )
+        if not recipe.as_published:
+            # The motion loss trains the motion layers alone: the paper finds that it can cost
+            # sharpness, and stopping it here saves time as well.
+            for layer in model.motion_layer:
+                layer.register_forward_pre_hook(lambda _, inputs: inputs[0].detach())
+        self._usual_norm = float("inf")
+        self._bad_steps = 0
+        self._restart_streams()
+
+    def advance(self) -> dict[str, float]:
+        """Take one step and return its losses. A step that is not finite changes no weight."""
+        recipe = self._recipe
+        streams = self._pool.draw(recipe.patch_at(self.step))
+        guided = torch.from_numpy(self._rng.random(len(streams)) < recipe.guidance_at(self.step))
+        losses = self._objective(streams, guided.to(self._device))
+        self._optimiser.zero_grad()
+        losses["total"].backward()
+        limit = float("inf") if recipe.as_published else _CLIP_ABOVE_USUAL * self._usual_norm
+        norm = float(torch.nn.utils.clip_grad_norm_(self._objective.parameters(), limit, foreach=True))
+        if not (np.isfinite(norm) and losses["total"].isfinite()):
+            self._skip_bad_step()
+            return {}
+        self._bad_steps = 0
+        if norm:
+            usual = self._usual_norm if np.isfinite(self._usual_norm) else norm
+            self._usual_norm = 0.95 * usual + 0.05 * min(norm, limit)
+        for group in self._optimiser.param_groups:
+            group["lr"] = recipe.rate_at(self.step)
+        self._optimiser.step()
+        self.step += 1
+        share = 1.0 if recipe.as_published else max(1 / _AVERAGED_STEPS, 10 / (self.step + 9))
+        with torch.no_grad():
+            weights = list(self._objective.model.parameters())
+            torch._foreach_lerp_(list(self.averaged.parameters()), weights, share)
+        return {name: loss.item() for name, loss in losses.items()}
+
+    def save(self, weights_path: Path, progress_path: Path) -> None:
+        if not all(parameter.isfinite().all() for parameter in self._objective.parameters()):
+            raise self._diverged()
+        progress = {
+            "step": self.step,
+            "variant": asdict(self.averaged.variant),
+            "as_published": self._recipe.as_published,
+            "objective": self._objective.state_dict(),
+            "averaged": self.averaged.state_dict(),
+            "optimiser": self._optimiser.state_dict(),
+        }
+        content = io.BytesIO()
+        torch.save(progress, content)
+        write_whole(progress_path, content.getvalue())
+        save_model(self.averaged, weights_path)
+
+    def resume(self, progress_path: Path) -> None:
+        try:
+            progress = torch.load(progress_path, map_location=self._device, weights_only=True)
+            saved = (progress["variant"], progress["as_published"])
+        except Exception:  # the unpickler raises whatever the bytes lead it to
+            raise MtuError(
+                f"'{progress_path}' is damaged. Remove it to start again, or choose another -o."
+            ) from None
+        if saved != (asdict(self.averaged.variant), self._recipe.as_published):
+            raise MtuError(
+                f"'{progress_path}' belongs to a run with another variant or recipe ({saved[0]}). "
+                "Repeat that run's options, or choose another -o."
+            )
+        self._objective.load_state_dict(progress["objective"])
+        self.averaged.load_state_dict(progress["averaged"])
+        self._optimiser.load_state_dict(progress["optimiser"])
+        self.step = progress["step"]
+        self._restart_streams()
+
+    def _restart_streams(self) -> None:
+        self._rng = np.random.default_rng([self._seed, self.step, self._bad_steps])
+        self._pool = StreamPool(self._footage, self._recipe, self._rng)
+
+    def _skip_bad_step(self) -> None:
+        self._bad_steps += 1
+        if self._bad_steps == _MOST_BAD_STEPS:
+            raise self._diverged()
+        self._restart_streams()  # their states may hold NaN too
+
+    def _diverged(self) -> MtuError:
+        return MtuError(
+            f"The loss is not finite at step {self.step}. The last good checkpoint is kept; "
+            "run again with a lower --learning-rate."
+        )
