@@ -1,0 +1,68 @@
+// A caller's frame, and the arithmetic on its samples. The host and the GPU both compile this, so
+// they convert frames and find scene cuts alike.
+#pragma once
+
+#ifdef __CUDACC__
+#define MTU_SHARED __host__ __device__ inline
+#else
+#define MTU_SHARED inline
+#endif
+
+namespace mtu {
+
+// Mirrored by RawFrame in mtu_runtime/_frames.py. Strides are in bytes.
+struct Frame {
+  char* data;
+  long long row_stride, pixel_stride, channel_stride;
+  int width, height;
+  int sample_bytes;  // 1 and 2 are unsigned integers, 4 is a float
+};
+
+constexpr int kThumbnailWidth = 64, kThumbnailHeight = 48;
+
+struct Thumbnail {
+  float pixels[kThumbnailHeight][kThumbnailWidth][3];  // from 0 to 255
+};
+
+MTU_SHARED int padded_side(int side) { return (side + 3) / 4 * 4; }
+
+template <typename Sample>
+MTU_SHARED Sample& sample_at(const Frame& frame, int y, int x, int channel) {
+  return *reinterpret_cast<Sample*>(frame.data + y * frame.row_stride + x * frame.pixel_stride +
+                                    channel * frame.channel_stride);
+}
+
+// Resampling overshoots a little. Anything further out is NaN, or on another scale.
+MTU_SHARED bool is_plausible(float value) { return value >= -1 && value <= 2; }
+MTU_SHARED float to_unit(float value) { return value > 0 ? (value < 1 ? value : 1) : 0; }
+MTU_SHARED float to_unit(unsigned char value) { return value / 255.f; }
+MTU_SHARED float to_unit(unsigned short value) { return value / 65535.f; }
+
+template <typename Sample>
+MTU_SHARED Sample from_unit(float value) {
+  if (sizeof(Sample) == 4) return static_cast<Sample>(to_unit(value));
+  const float top = sizeof(Sample) == 1 ? 255.f : 65535.f;
+  return static_cast<Sample>(static_cast<int>(to_unit(value) * top + 0.5f));
+}
+
+// The mean of up to 8x8 samples spread over the pixel's part of the frame.
+template <typename Sample>
+MTU_SHARED void shrink_pixel(const Frame& frame, int y, int x, Thumbnail& thumbnail) {
+  const int down = frame.height > 4 * kThumbnailHeight ? 8 : 4;
+  const int across = frame.width > 4 * kThumbnailWidth ? 8 : 4;
+  int sums[3] = {};
+  for (int i = 0; i < down; ++i) {
+    const int row = (2 * (y * down + i) + 1) * frame.height / (2 * down * kThumbnailHeight);
+    for (int j = 0; j < across; ++j) {
+      const int column = (2 * (x * across + j) + 1) * frame.width / (2 * across * kThumbnailWidth);
+      for (int c = 0; c < 3; ++c) {
+        const Sample sample = sample_at<Sample>(frame, row, column, c);
+        sums[c] += sizeof(Sample) == 4 ? from_unit<unsigned char>(static_cast<float>(sample))
+                                       : static_cast<int>(sample) >> (sizeof(Sample) == 2 ? 8 : 0);
+      }
+    }
+  }
+  for (int c = 0; c < 3; ++c) thumbnail.pixels[y][x][c] = static_cast<float>(sums[c]) / (down * across);
+}
+
+}  // namespace mtu

@@ -1,0 +1,15 @@
+// What ONNX Runtime calls when it loads this library.
+
+#include "kernel.h"
+
+extern "C" __attribute__((visibility("default"))) OrtStatus* RegisterCustomOps(
+    OrtSessionOptions* options, const OrtApiBase* base) {
+  const OrtApi* table = base->GetApi(mtu::ort::kApiVersion);
+  if (!table) return nullptr;  // too old a release, which will run the functions' bodies
+  try {
+    mtu::ort::add_operators(table, options);
+    return nullptr;
+  } catch (const std::exception& error) {
+    return mtu::ort::Api(table).CreateStatus(ORT_FAIL, error.what());
+  }
+}

@@ -1,0 +1,103 @@
+// Presents our definitions to ONNX Runtime as custom operators.
+
+#include <climits>
+#include <deque>
+#include <map>
+#include <mutex>
+
+#include "cpu/simd.h"
+#include "kernel.h"
+
+namespace mtu::ort {
+namespace {
+
+template <typename Body>
+OrtStatus* guarded(const Api& api, Body body) noexcept {
+  try {
+    body();
+    return nullptr;
+  } catch (const std::exception& error) {
+    return api.CreateStatus(ORT_FAIL, error.what());
+  }
+}
+
+struct Instance {
+  const Api& api;
+  Kernel kernel;
+};
+
+struct Operator : OrtCustomOp {
+  const Api& api;
+  Definition definition;
+
+  static const Operator& of(const OrtCustomOp* op) { return *static_cast<const Operator*>(op); }
+
+  Operator(const Api& functions, Definition defined)
+      : OrtCustomOp{}, api(functions), definition(std::move(defined)) {
+    using Op = const OrtCustomOp*;
+    version = kApiVersion;
+    GetName = [](Op op) { return of(op).definition.name; };
+    GetExecutionProviderType = [](Op) { return "CPUExecutionProvider"; };
+    GetInputTypeCount = [](Op op) { return of(op).definition.inputs.size(); };
+    GetInputType = [](Op op, size_t index) { return of(op).definition.inputs[index]; };
+    GetOutputTypeCount = [](Op op) { return of(op).definition.outputs.size(); };
+    GetOutputType = [](Op op, size_t index) { return of(op).definition.outputs[index]; };
+    GetInputCharacteristic = [](Op, size_t) { return INPUT_OUTPUT_REQUIRED; };
+    GetOutputCharacteristic = GetInputCharacteristic;
+    GetInputMemoryType = [](Op, size_t) { return OrtMemTypeDefault; };
+    GetStartVersion = [](Op) { return 1; };
+    GetEndVersion = [](Op) { return INT_MAX; };
+    CreateKernelV2 = [](Op op, const OrtApi*, const OrtKernelInfo* info, void** instance) {
+      return guarded(of(op).api, [&] { *instance = of(op).instantiate(info); });
+    };
+    KernelComputeV2 = [](void* opaque, OrtKernelContext* context) {
+      const Instance& instance = *static_cast<Instance*>(opaque);
+      return guarded(instance.api, [&] { instance.kernel(Call(instance.api, context)); });
+    };
+    KernelDestroy = [](void* instance) { delete static_cast<Instance*>(instance); };
+  }
+
+  Instance* instantiate(const OrtKernelInfo* info) const {
+    const Constants constants = [&](int input) {
+      int is_constant;
+      const OrtValue* value;
+      api.check(api.KernelInfoGetConstantInput_tensor(info, input, &is_constant, &value));
+      require(is_constant);
+      return Tensor(api, value);
+    };
+    return new Instance{api, definition.create(constants)};
+  }
+};
+
+struct Domain {
+  Api api;
+  std::deque<Operator> operators;
+  OrtCustomOpDomain* handle;
+
+  explicit Domain(const OrtApi* table) : api(table) {
+    api.check(api.CreateCustomOpDomain("mtu", &handle));
+    add(matching_operators());
+#ifdef __x86_64__
+    if (cpu::has_avx2()) add(convolution_operators());
+#endif
+  }
+
+  void add(const std::vector<Definition>& definitions) {
+    for (const Definition& definition : definitions) {
+      api.check(api.CustomOpDomain_Add(handle, &operators.emplace_back(api, definition)));
+    }
+  }
+};
+
+}  // namespace
+
+void add_operators(const OrtApi* table, OrtSessionOptions* options) {
+  // Never freed: a domain must outlive every session, and some end after static destructors.
+  static auto& domains = *new std::map<const OrtApi*, Domain>;
+  static std::mutex mutex;
+  const std::lock_guard lock(mutex);
+  const Domain& domain = domains.try_emplace(table, table).first->second;
+  domain.api.check(domain.api.AddCustomOpDomain(options, domain.handle));
+}
+
+}  // namespace mtu::ort
