@@ -9,7 +9,7 @@ RADIUS = 10  # cells searched in each direction
 SPAN = 2 * RADIUS + 1
 WINDOW = 5  # cells along the side of the window that averages scores
 NORM_FLOOR = 1e-12
-_STRIP = 32  # columns per matrix product; wider strips compute more pairs that are not needed
+_BLOCK = 8  # cells along the side of one matrix product; larger ones compute more unused pairs
 
 
 def normalise(features: Tensor) -> Tensor:
@@ -18,18 +18,29 @@ def normalise(features: Tensor) -> Tensor:
 
 def scores_in_margin(current: Tensor, previous: Tensor) -> Tensor:
     """B×441×h×w scores of unit vectors, where `previous` has RADIUS more cells on every side."""
-    height, width = current.shape[-2:]
-    current, previous = current.permute(0, 2, 3, 1), previous.permute(0, 2, 3, 1)
-    strips = []
-    for left in range(0, width, _STRIP):
-        columns = current[:, :, left : left + _STRIP]
-        count = columns.shape[2]
-        rows = previous[:, :, left : left + count + 2 * RADIUS].unfold(1, SPAN, 1)
-        rows = rows.permute(0, 1, 4, 2, 3).flatten(2, 3)
-        pairs = (columns @ rows.mT).unflatten(3, (SPAN, -1))
-        strips.append(pairs.unfold(4, SPAN, 1).diagonal(dim1=2, dim2=4).permute(0, 1, 4, 2, 3))
-    products = torch.cat(strips, 2).reshape(-1, height, width, SPAN * SPAN).permute(0, 3, 1, 2)
-    return F.avg_pool2d(F.pad(products, [WINDOW // 2] * 4), WINDOW, stride=1)
+    batch, channels, height, width = current.shape
+    padding = (0, -width % _BLOCK, 0, -height % _BLOCK)
+    reach = _BLOCK + 2 * RADIUS
+
+    def squares(cells: Tensor, side: int) -> Tensor:
+        cells = F.pad(cells.permute(0, 2, 3, 1), (0, 0, *padding))
+        down, across = ((size - side) // _BLOCK + 1 for size in cells.shape[1:3])
+        starts = _grid(down, across, cells.shape[2], cells.device) * _BLOCK
+        index = starts[:, None] + _grid(side, side, cells.shape[2], cells.device)
+        return cells.flatten(1, 2).index_select(1, index.flatten()).view(-1, side * side, channels)
+
+    pairs = squares(current, _BLOCK) @ squares(previous, reach).mT
+    wanted = _grid(_BLOCK, _BLOCK, reach, pairs.device)[:, None] + _grid(SPAN, SPAN, reach, pairs.device)
+    products = pairs.gather(2, wanted.expand(len(pairs), -1, -1))
+    products = products.view(batch, -(-height // _BLOCK), -1, _BLOCK, _BLOCK, SPAN * SPAN)
+    products = products.transpose(2, 3).flatten(3, 4).flatten(1, 2)[:, :height, :width]
+    return F.avg_pool2d(F.pad(products.permute(0, 3, 1, 2), [WINDOW // 2] * 4), WINDOW, stride=1)
+
+
+def _grid(rows: int, columns: int, stride: int, device: torch.device) -> Tensor:
+    """The flat indices of a rectangle at the corner of a map `stride` cells wide."""
+    down, across = torch.arange(rows, device=device), torch.arange(columns, device=device)
+    return (down[:, None] * stride + across).flatten()
 
 
 def scores(features: Tensor, previous_features: Tensor) -> Tensor:

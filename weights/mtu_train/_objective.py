@@ -26,7 +26,7 @@ _ERROR_FLOOR = 0.002  # 54 dB: closer than this to the target counts for little
 class _PatchAligner(Aligner):
     """Aligns patches that moved (see Note [Following patches]), and keeps the motion loss."""
 
-    def __init__(self, sample: Sample, guided: Tensor, sharpness: float) -> None:
+    def __init__(self, sample: Sample, guided: Tensor, sharpness: float | None) -> None:
         self._sample, self._guided, self._sharpness = sample, guided, sharpness
         self.losses: list[Tensor] = []
 
@@ -34,7 +34,8 @@ class _PatchAligner(Aligner):
         previous = _shifted(normalise(previous_features), self._sample.shift, RADIUS)
         scores = scores_in_margin(normalise(features), previous)
         truth = self._sample.flow.round().long()
-        self.losses.append(self._motion_loss(scores, truth))
+        if self._sharpness is not None:
+            self.losses.append(self._motion_loss(scores * self._sharpness, truth))
         matched = best_displacement(scores.detach())
         return torch.where(self._guided.view(-1, 1, 1, 1), truth.clamp(-RADIUS, RADIUS), matched)
 
@@ -49,7 +50,7 @@ class _PatchAligner(Aligner):
         known = ((truth.abs() <= RADIUS) & (target >= 0) & (target < len(cells))).all(1)
         known &= ~self._sample.first.view(-1, 1, 1)
         label = ((truth[:, 1] + RADIUS) * SPAN + truth[:, 0] + RADIUS).where(known, -1)
-        logits = scores.permute(0, 2, 3, 1).flatten(0, 2) * self._sharpness
+        logits = scores.permute(0, 2, 3, 1).flatten(0, 2)
         total = F.cross_entropy(logits, label.flatten(), ignore_index=-1, reduction="sum")
         return total / label.numel()
 
@@ -70,31 +71,31 @@ class Objective(nn.Module):
         """Advance the streams. Returns the `total` loss, and its `output` and `motion` parts."""
         recipe = self._recipe
         state = _gathered([stream.state for stream in streams])
-        parts = []
-        for _ in range(recipe.unroll):
+        errors = []
+        for remaining in reversed(range(recipe.unroll)):
             columns = zip(*(stream.advance() for stream in streams), strict=True)
             sample = Sample(*(torch.stack(column).to(guided.device) for column in columns))
             window = [f.contiguous(memory_format=torch.channels_last) for f in sample.window.unbind(1)]
             if state:
                 state = state._replace(restored=_carried(state.restored, window[1], sample.shift))
-            aligner = _PatchAligner(sample, guided, recipe.motion_sharpness)
+            # The lesser losses are costly, so only the last frame of a step bears them.
+            aligner = _PatchAligner(sample, guided, None if remaining else recipe.motion_sharpness)
             first = sample.first if sample.first.any() else None
             step = self.model(window, state, first=first, aligner=aligner)
             state = step.state
-            output = self._error(step.unclamped, sample.sharp)
-            motion = torch.stack(aligner.losses).sum()
-            total = output + recipe.motion_weight * motion
-            for head, handover in zip(self.deblur_layer, step.handovers, strict=True):
-                early = window[2] + head(torch.cat(handover, 1))
-                total = total + recipe.earlier_stack_weight * self._error(early, sample.sharp)
-            parts.append(torch.stack([total, output, motion]))
+            errors.append(self._error(step.unclamped, sample.sharp))
+        output, motion = torch.stack(errors).mean(), torch.stack(aligner.losses).sum()
+        total = output + recipe.motion_weight * motion
+        for head, handover in zip(self.deblur_layer, step.handovers, strict=True):
+            early = window[2] + head(torch.cat(handover, 1))
+            total = total + recipe.earlier_stack_weight * self._error(early, sample.sharp)
         assert state is not None
         for index, stream in enumerate(streams):
             restored, detail, *features = (
                 tensor[index : index + 1].detach() for tensor in (*state[:2], *state.features)
             )
             stream.state = State(restored, detail, tuple(features))
-        return dict(zip(("total", "output", "motion"), torch.stack(parts).mean(0), strict=True))
+        return {"total": total, "output": output, "motion": motion}
 
     def _error(self, restored: Tensor, sharp: Tensor) -> Tensor:
         if self._recipe.as_published:
@@ -109,8 +110,13 @@ def _gathered(states: Sequence[State | None]) -> State | None:
     if filler is None:
         return None
     restored, detail, features = zip(*(state or filler for state in states), strict=True)
-    joined = tuple(torch.cat(layer) for layer in zip(*features, strict=True))
-    return State(torch.cat(restored), torch.cat(detail), joined)
+    joined = tuple(_batched(layer) for layer in zip(*features, strict=True))
+    return State(_batched(restored), _batched(detail), joined)
+
+
+def _batched(tensors: Sequence[Tensor]) -> Tensor:
+    """Concatenate, channels last. A batch of one does not say which layout it has."""
+    return torch.cat([tensor.permute(0, 2, 3, 1) for tensor in tensors]).permute(0, 3, 1, 2)
 
 
 def _shifted(previous: Tensor, shift: Tensor, margin: int) -> Tensor:
@@ -120,7 +126,7 @@ def _shifted(previous: Tensor, shift: Tensor, margin: int) -> Tensor:
     padded = F.pad(previous, [margin + reach] * 4)
     corners = (shift + reach).tolist()
     views = [padded[i : i + 1, :, y : y + height, x : x + width] for i, (x, y) in enumerate(corners)]
-    return torch.cat(views)
+    return _batched(views)
 
 
 def _carried(restored: Tensor, blurry: Tensor, shift: Tensor) -> Tensor:

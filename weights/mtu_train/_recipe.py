@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Recipe:
-    steps: int = 30_000
-    batch: int = 3  # clips in a step
+    steps: int = 24_000
+    batch: int = 4  # clips in a step
     unroll: int = 2  # frames of each clip in a step, with gradients through all of them
-    patch: int = 72
-    late_patch: int = 120  # for the last tenth: small patches overstate how near a border is
-    learning_rate: float = 1e-3
+    patch: int = 96
+    late_patch: int = 144  # for the last tenth: small patches overstate how near a border is
+    learning_rate: float = 1.4e-3
     earlier_stack_weight: float = 0.1
     motion_weight: float = 0.01
     # Cosines span too little for a softmax to become sure of anything without this.
     motion_sharpness: float = 40.0
-    guided_share: float = 0.12  # of the steps, over which true displacements give way to matched
+    guided_share: float = 0.1  # of the steps, over which true displacements give way to matched
     mix: dict[str, float] = field(
         default_factory=lambda: {"real": 0.36, "synthetic": 0.52, "sharp": 0.09, "still": 0.03}
     )

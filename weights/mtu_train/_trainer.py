@@ -2,26 +2,35 @@
 
 import copy
 import io
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mtu_export._checkpoint import save_model
 from mtu_export._model import Mtu
 from mtu_runtime._errors import MtuError
 from mtu_runtime._files import write_whole
 
+from . import _fast_layers
 from ._footage import Footage
 from ._objective import Objective
 from ._optimiser import Soap
 from ._recipe import Recipe
-from ._streams import StreamPool
+from ._streams import Stream, StreamPool
 
 _AVERAGED_STEPS = 300
 _MOST_BAD_STEPS = 10
 _CLIP_ABOVE_USUAL = 2.0
+_CLIPS_PER_SHARD = 2  # fixed, so that the result does not depend on the thread count
+
+
+def _start_worker() -> None:
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
 
 
 class Trainer:
@@ -32,6 +41,12 @@ class Trainer:
         self._recipe, self._footage, self._seed, self._device = recipe, footage, seed, device
         self._objective = Objective(model, recipe).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.averaged = copy.deepcopy(model).requires_grad_(False)
+        self._shard, self._workers = recipe.batch, ThreadPoolExecutor(1)
+        if device.type == "cpu" and _fast_layers.is_supported():
+            # Those kernels use one thread each, so the threads share out the batch instead.
+            _fast_layers.accelerate(self._objective)
+            self._shard = _CLIPS_PER_SHARD
+            self._workers = ThreadPoolExecutor(torch.get_num_threads(), initializer=_start_worker)
         self._optimiser: torch.optim.Optimizer = (
             torch.optim.Adam(self._objective.parameters()) if recipe.as_published else Soap(self._objective)
         )
@@ -49,9 +64,7 @@ class Trainer:
         recipe = self._recipe
         streams = self._pool.draw(recipe.patch_at(self.step))
         guided = torch.from_numpy(self._rng.random(len(streams)) < recipe.guidance_at(self.step))
-        losses = self._objective(streams, guided.to(self._device))
-        self._optimiser.zero_grad()
-        losses["total"].backward()
+        losses = self._set_gradients(streams, guided.to(self._device))
         limit = float("inf") if recipe.as_published else _CLIP_ABOVE_USUAL * self._usual_norm
         norm = float(torch.nn.utils.clip_grad_norm_(self._objective.parameters(), limit, foreach=True))
         if not (np.isfinite(norm) and losses["total"].isfinite()):
@@ -105,6 +118,21 @@ class Trainer:
         self._optimiser.load_state_dict(progress["optimiser"])
         self.step = progress["step"]
         self._restart_streams()
+
+    def _set_gradients(self, streams: list[Stream], guided: Tensor) -> dict[str, Tensor]:
+        parameters = list(self._objective.parameters())
+
+        def work(start: int) -> tuple[dict[str, Tensor], tuple[Tensor, ...]]:
+            shard = slice(start, start + self._shard)
+            share = len(streams[shard]) / len(streams)
+            losses = self._objective(streams[shard], guided[shard])
+            gradients = torch.autograd.grad(share * losses["total"], parameters, materialize_grads=True)
+            return {name: share * loss.detach() for name, loss in losses.items()}, gradients
+
+        losses, gradients = zip(*self._workers.map(work, range(0, len(streams), self._shard)), strict=True)
+        for parameter, *parts in zip(parameters, *gradients, strict=True):
+            parameter.grad = sum(parts[1:], parts[0])
+        return {name: torch.stack([part[name] for part in losses]).sum() for name in losses[0]}
 
     def _restart_streams(self) -> None:
         self._rng = np.random.default_rng([self._seed, self.step, self._bad_steps])
