@@ -1,0 +1,42 @@
+"""What a back end supplies. The session checks the frames and decides the order of the steps."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from ._format import ModelInfo
+from ._frames import Frame, FrameForm
+
+# The window's five frames, and one that can be uploaded while they are read. Being even, the
+# count also makes the middle slot say which of two state buffers is current.
+SLOTS = 6
+
+# Waits for a restored frame. At most two may be outstanding, and they are called in order.
+Pending = Callable[[], Any]
+
+
+class Stream(Protocol):
+    """The frame slots and the state of one session."""
+
+    def store(self, slot: int, frame: Frame, *, thumbnail: bool) -> np.ndarray | None:
+        """Copy a frame in, and give its thumbnail if asked."""
+
+    def step(self, window: Sequence[int], *, first: bool) -> Pending: ...
+
+    def read(self, output: str) -> np.ndarray:
+        """A 1×C×H×W output of the last step, for mtu-check."""
+
+    def close(self) -> None: ...
+
+
+class Backend(Protocol):
+    info: ModelInfo
+    description: str
+    computes_in_fp16: bool
+
+    def describe(self, frame: Any, cuda_stream: int | None) -> Frame: ...
+
+    def open(self, form: FrameForm) -> Stream: ...
+
+    def close(self) -> None: ...

@@ -1,0 +1,63 @@
+"""The exported model's contract: tensor names, metadata and limits. See docs/model.md."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ._errors import ModelError
+
+FORMAT_VERSION = 1
+CELL = 4  # a model's height and width are multiples of this
+FRAME_INPUTS = tuple(f"frame_{index}" for index in range(5))
+FIRST = "first"
+RESTORED = "restored"
+DISPLACEMENT = "displacement"
+PLUGIN_NAMESPACE, PLUGIN_VERSION = "mtu", "1"
+EXPORT_AGAIN = "Make it again with mtu-export."
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    stacks: int
+    channels: int
+    blocks: int
+    match_every_stack: bool
+    precision: str  # fp16 or fp32
+    state_pairs: dict[str, str]  # each input, and the output that feeds it at the next step
+    weights_sha256: str
+
+    def to_metadata(self) -> dict[str, str]:
+        return {
+            "mtu.format_version": str(FORMAT_VERSION),
+            "mtu.stacks": str(self.stacks),
+            "mtu.channels": str(self.channels),
+            "mtu.blocks": str(self.blocks),
+            "mtu.match_every_stack": json.dumps(self.match_every_stack),
+            "mtu.precision": self.precision,
+            "mtu.state_pairs": json.dumps(self.state_pairs),
+            "mtu.weights_sha256": self.weights_sha256,
+        }
+
+    @classmethod
+    def from_metadata(cls, metadata: Mapping[str, str], path: Path) -> "ModelInfo":
+        version = metadata.get("mtu.format_version", "")
+        if not version.isdecimal():
+            raise ModelError(f"'{path}' is not an MTU model. Give a file from mtu-export.")
+        if int(version) > FORMAT_VERSION:
+            raise ModelError(
+                f"'{path}' has model format {version}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade mtu-deblur."
+            )
+        try:
+            return cls(
+                stacks=int(metadata["mtu.stacks"]),
+                channels=int(metadata["mtu.channels"]),
+                blocks=int(metadata["mtu.blocks"]),
+                match_every_stack=metadata["mtu.match_every_stack"] == "true",
+                precision=metadata["mtu.precision"],
+                state_pairs=dict(json.loads(metadata["mtu.state_pairs"])),
+                weights_sha256=metadata["mtu.weights_sha256"],
+            )
+        except (KeyError, TypeError, ValueError):
+            raise ModelError(f"The metadata of '{path}' is damaged. {EXPORT_AGAIN}") from None
