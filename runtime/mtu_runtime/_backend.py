@@ -34,9 +34,13 @@ class Backend(Protocol):
     info: ModelInfo
     description: str
     computes_in_fp16: bool
+    gpu: int | None
 
     def describe(self, frame: Any, cuda_stream: int | None) -> Frame: ...
 
     def open(self, form: FrameForm) -> Stream: ...
+
+    def gpu_memory(self) -> int | None:
+        """Bytes that the model and its streams hold on the GPU, where that is known."""
 
     def close(self) -> None: ...

@@ -161,11 +161,14 @@ class Session:
                     f"The frame is {frame.form}, but this clip is {self._form}. "
                     "Call flush() first to start another."
                 )
-            self._drop_stream()
-            self._stream, self._form = self._backend.open(frame.form), frame.form
+            self._open(frame.form)
         assert self._stream
         self._clip = self._clip or Clip(self._stream, scene_cuts=self._scene_cuts)
         return self._clip.add(frame)
+
+    def _open(self, form: FrameForm) -> None:
+        self._drop_stream()
+        self._stream, self._form = self._backend.open(form), form
 
     @contextmanager
     def _working(self) -> Iterator[None]:

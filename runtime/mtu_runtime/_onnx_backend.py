@@ -75,6 +75,7 @@ class OnnxBackend:
         if gpu is not None and _CUDA not in self.session.get_providers():
             raise _no_cuda(gpu)
         self.info = ModelInfo.from_metadata(self.session.get_modelmeta().custom_metadata_map, path)
+        self.gpu = gpu
         self.place = ("cpu", 0) if gpu is None else ("cuda", gpu)
         self.computes_in_fp16 = gpu is not None and self.info.precision == "fp16"
         self._native_layers = native and bool(library().mtu_has_avx2())
@@ -92,6 +93,9 @@ class OnnxBackend:
             self._check_memory(form)
         with _running():
             return _OnnxStream(self, form)
+
+    def gpu_memory(self) -> None:
+        return None
 
     def close(self) -> None:
         del self.session

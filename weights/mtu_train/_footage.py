@@ -11,11 +11,12 @@ import cv2
 import numpy as np
 
 from mtu_runtime._errors import MtuError
+from mtu_runtime._video.image_names import IMAGE_SUFFIXES, natural_order
 
 from ._clip import Clip, estimate_flow
 from ._degrade import degraded
 from ._drawn import drawn_picture
-from ._pairs import IMAGE_SUFFIXES, Image, PairedClip, folders_under, natural_order, read_image
+from ._pairs import Image, PairedClip, folders_under, read_image
 from ._synthesis import Layer, blur_along_motion, cut_out, film, random_path, to_light
 
 CLIP_FRAMES = 13

@@ -20,7 +20,7 @@ from mtu_export._model import Mtu, State
 from ._recipe import Recipe
 from ._streams import Sample, Stream
 
-_ERROR_FLOOR = 0.002  # 54 dB: closer than this to the target counts for little
+_ERROR_FLOOR = 0.015  # 36 dB: lower, and the sharp clips make the network timid on blurry ones
 
 
 class _PatchAligner(Aligner):

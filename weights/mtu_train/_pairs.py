@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mtu_runtime._errors import MtuError
+from mtu_runtime._video.image_names import images_in, natural_order
 
 Image = NDArray[np.uint8]
-IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp"}
 _LAYOUTS = "CLIP/blur and CLIP/sharp, CLIP/input and CLIP/GT, or NAME_blur/CLIP and NAME_sharp/CLIP"
 
 
@@ -34,15 +34,6 @@ def read_image(path: Path) -> Image:
     if image is None:
         raise MtuError(f"'{path}' is not a picture, or is damaged. Replace or remove it.")
     return np.ascontiguousarray(image[..., ::-1], np.uint8)
-
-
-def natural_order(path: Path) -> list[str | int]:
-    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
-
-
-def images_in(folder: Path) -> list[Path]:
-    found = (path for path in folder.iterdir() if path.suffix.lower() in IMAGE_SUFFIXES)
-    return sorted((path for path in found if not path.name.startswith(".")), key=natural_order)
 
 
 def folders_under(root: Path) -> list[Path]:

@@ -1,0 +1,1 @@
+"""Video in and out for mtu-run, changing the blur and nothing else."""
