@@ -1,6 +1,7 @@
 cmake_minimum_required(VERSION 3.20)
 project(mtu_deblur VERSION 0.1.0 LANGUAGES C CXX)
 
+set(TENSORRT_ROOT "$ENV{TENSORRT_ROOT}" CACHE PATH "The TensorRT SDK, to build the GPU parts")
 option(MTU_WERROR "Treat compiler warnings as errors" OFF)
 option(MTU_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
 
@@ -22,9 +23,21 @@ if(MTU_WERROR)
   add_compile_options("$<$<COMPILE_LANGUAGE:C,CXX>:-Werror>")
 endif()
 if(MTU_SANITIZE)
-  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_compile_options(
+    "$<$<COMPILE_LANGUAGE:C,CXX>:-fsanitize=address,undefined;-fno-sanitize-recover=all>")
   add_link_options(-fsanitize=address,undefined)
 endif()
 
+if(TENSORRT_ROOT)
+  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
+    set(CMAKE_CUDA_ARCHITECTURES 75-real 80-real 86-real 89-real 90-real 100-real 120)
+  endif()
+  set(CMAKE_CUDA_STANDARD 17)
+  set(CMAKE_CUDA_VISIBILITY_PRESET hidden)
+  enable_language(CUDA)
+  find_package(CUDAToolkit REQUIRED)
+endif()
+
+include(GNUInstallDirs)
 add_subdirectory(plugins)
 add_subdirectory(runtime/cpp)

@@ -14,3 +14,13 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
     onnxruntime/convolution_operators.cpp onnxruntime/layer_weights.cpp)
   target_sources(mtu_native PRIVATE training/exports.cpp training/weight_gradient.cpp)
 endif()
+
+if(SKBUILD)
+  add_custom_target(mtu_wheel DEPENDS mtu_native)
+  install(TARGETS mtu_native DESTINATION mtu_runtime COMPONENT python)
+  install(DIRECTORY cuda DESTINATION mtu_runtime COMPONENT python)  # for NVRTC
+endif()
+
+if(TENSORRT_ROOT)
+  add_subdirectory(tensorrt)
+endif()

@@ -24,6 +24,18 @@ struct Thumbnail {
   float pixels[kThumbnailHeight][kThumbnailWidth][3];  // from 0 to 255
 };
 
+// What the host must know of a frame on the GPU.
+struct Inspection {
+  Thumbnail thumbnail;
+  int implausible;
+};
+
+// Mirrored by FrameJob in mtu_runtime/_tensorrt/kernels.py.
+struct FrameJob {
+  Frame frame;
+  void* other;  // the model's planes, or an Inspection
+};
+
 MTU_SHARED int padded_side(int side) { return (side + 3) / 4 * 4; }
 
 template <typename Sample>

@@ -29,7 +29,7 @@ class Clip:
         return self._step(index - DELAY) if index >= DELAY else None
 
     def finish(self) -> Iterator[Pending]:
-        return map(self._step, range(max(self._count - DELAY, 0), self._count))
+        yield from map(self._step, range(max(self._count - DELAY, 0), self._count))
 
     def _shot_start(self, index: int) -> int:
         return self._shot_starts[index % SLOTS]

@@ -47,7 +47,7 @@ class _RateColumn(ProgressColumn):
         self._unit = unit
 
     def render(self, task: Task) -> Text:
-        rate = task.finished_speed or task.speed
+        rate = task.completed / task.finished_time if task.finished_time else task.speed
         return Text(f"{rate:.2f} {self._unit}/s" if rate else f"-- {self._unit}/s")
 
 

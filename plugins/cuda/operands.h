@@ -1,0 +1,46 @@
+// What the matching kernels are given, and the tile sizes that their launches must agree on.
+#pragma once
+
+namespace mtu::cuda {
+
+// Mirrored by Operands in mtu_runtime/_tensorrt/kernels.py.
+struct Operands {
+  const void* features;  // null for SharedWarp, which only warps
+  const void* previous_features;
+  const void* detail;
+  const void* previous_detail;  // for SharedWarp, the tensor that an earlier stack warped
+  const int* first;
+  void* warped;
+  int* displacement;
+  void* workspace;
+  int rows, columns;  // in cells
+  int feature_channels, detail_channels;
+  int half;
+  int channels_last;  // TensorRT's HWC8, which pads the channels to a multiple of eight
+};
+
+constexpr int kCell = 4, kRadius = 10, kSpan = 2 * kRadius + 1, kWindow = 5, kHalo = kWindow / 2;
+constexpr int kWarpSize = 32, kFragment = 16;
+constexpr int kMatchWarps = 7;  // one for each dy, in three passes
+constexpr int kTileColumns = kFragment - 2 * kHalo, kTileRows = 32;
+constexpr int kSearchColumns = 3 * kFragment;
+constexpr int kMargin = kRadius + kHalo;
+constexpr int kPlainBlock = 128;  // threads, in the kernels that share nothing
+
+// The workspace holds both feature maps as channels-last unit vectors. Their margins are zeros, so
+// the matching reads them with no bounds checks.
+struct UnitMaps {
+  int rows, columns, channels;
+};
+
+#ifdef __CUDACC__
+__host__ __device__
+#endif
+    inline UnitMaps
+    unit_maps(const Operands& operands) {
+  const int tiles = (operands.columns + kTileColumns - 1) / kTileColumns;
+  return {operands.rows + 2 * kMargin, (tiles - 1) * kTileColumns + kSearchColumns,
+          (operands.feature_channels + kFragment - 1) / kFragment * kFragment};
+}
+
+}  // namespace mtu::cuda

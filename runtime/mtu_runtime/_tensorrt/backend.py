@@ -1,0 +1,62 @@
+"""TensorRT plans as a back end."""
+
+import weakref
+from pathlib import Path
+from typing import Any
+
+from .._errors import FrameError
+from .._format import CELL, FRAME_INPUTS, ModelInfo
+from .._frames import Frame, FrameForm, host_frame
+from .device_frames import device_frame
+from .library import tensorrt
+from .plan import Plan
+from .stream import GpuStream
+
+
+class PlanBackend:
+    def __init__(self, path: Path, *, gpu: int, allow_host_code: bool) -> None:
+        self._plan = Plan(path, gpu=gpu, allow_host_code=allow_host_code)
+        try:
+            self.info = ModelInfo.from_metadata(self._plan.metadata, path)
+        except BaseException:
+            self.close()
+            raise
+        self.gpu: int | None = gpu
+        self.description = f"TensorRT {tensorrt().__version__}, GPU {gpu}"
+        self.computes_in_fp16 = self.info.precision == "fp16"  # the network is strongly typed
+        self.graphs = True  # mtu-check tries both
+        self._streams: weakref.WeakSet[GpuStream] = weakref.WeakSet()
+
+    def describe(self, frame: Any, cuda_stream: int | None) -> Frame:
+        if not hasattr(frame, "__cuda_array_interface__"):
+            return host_frame(frame)
+        with self._plan.resources.current():
+            return device_frame(frame, cuda_stream, self._plan.gpu)
+
+    def size_range(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The least and the greatest height and width."""
+        least, most = self._plan.shape_range(FRAME_INPUTS[0])
+        return least[2:], most[2:]
+
+    def open(self, form: FrameForm) -> GpuStream:
+        least, most = self.size_range()
+        if not all(low <= side <= high for low, side, high in zip(least, form.padded, most, strict=True)):
+            sizes = dict.fromkeys(f"{width}x{height}" for height, width in (least, most))
+            raise FrameError(
+                f"The frame is {form.width}x{form.height}, and this plan takes {' to '.join(sizes)}. "
+                f"Build one with mtu-export --size {form.width}x{form.height}."
+            )
+        shapes = {}
+        for name in self._plan.inputs:
+            largest = self._plan.shape_range(name)[1]
+            scale = 1 if largest[2:] == most else CELL
+            shapes[name] = (*largest[:2], *(side // scale for side in form.padded))[: len(largest)]
+        stream = GpuStream(self._plan, form, shapes, self.info.state_pairs, graphs=self.graphs)
+        self._streams.add(stream)
+        return stream
+
+    def gpu_memory(self) -> int:
+        return sum(stream.resources.bytes for stream in self._streams)
+
+    def close(self) -> None:
+        self._plan.close()

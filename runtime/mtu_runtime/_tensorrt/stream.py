@@ -1,0 +1,145 @@
+"""One session's frames and state on the GPU.
+
+Note [Three streams]
+Uploads, steps and downloads each have a CUDA stream, joined by events, so one frame's copies
+overlap another's step. Whatever two streams share exists twice and alternates. The host waits only
+for a frame that it returns, and for the verdict on a frame that it cannot see.
+"""
+
+import ctypes
+import weakref
+from collections.abc import Sequence
+from functools import partial
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from .._backend import Pending
+from .._format import RESTORED
+from .._frames import Frame, FrameForm, implausible_values
+from .._scene_cuts import thumbnail_bytes, thumbnail_of
+from .device_frames import FramePool
+from .driver import LEGACY_STREAM, Resources, call, record, wait
+from .kernels import launch_on_frame
+from .plan import Execution, Plan
+from .steps import Steps
+
+_VERDICT_BYTES = ctypes.sizeof(ctypes.c_int)  # Inspection::implausible, after the thumbnail
+
+
+class GpuStream:
+    def __init__(
+        self, plan: Plan, form: FrameForm, shapes: dict[str, tuple[int, ...]], pairs: dict[str, str], *, graphs: bool
+    ) -> None:
+        self._form, self._plan = form, plan
+        self.resources = resources = Resources(plan.gpu)
+        self._release = weakref.finalize(self, resources.close)
+        self._pool: FramePool | None = None
+        try:
+            with resources.current():
+                self._uploads, self._work, self._downloads = (resources.stream() for _ in range(3))
+                self._execution = Execution(plan, resources, shapes)
+                self._steps = Steps(self._execution, resources, pairs, self._work, graphs=graphs)
+                self._make_buffers()
+        except BaseException:
+            self.close()
+            raise
+        self._last_readers: dict[int, Any] = {}  # for each slot, an event after its last step
+        self._caller = LEGACY_STREAM
+
+    def _make_buffers(self) -> None:
+        resources, form = self.resources, self._form
+        self._uploaded, self._given = resources.event(), resources.event()
+        self._stepped = cycle([resources.event(), resources.event()])
+        if form.on_gpu:
+            size = thumbnail_bytes() + _VERDICT_BYTES
+            self._inspection, self._inspection_copy = resources.memory(size), resources.pinned(size)
+            self._pool = FramePool(form, self._plan.gpu)
+        else:
+            self._incoming, self._outgoing = (
+                cycle([(self._pinned_frame(), resources.memory(form.bytes), resources.event()) for _ in range(2)])
+                for _ in range(2)
+            )
+        for stream in (self._uploads, self._work, self._downloads):
+            resources.on_close(partial(call, "cuStreamSynchronize", stream))
+
+    def _pinned_frame(self) -> np.ndarray:
+        return self.resources.pinned(self._form.bytes).view(self._form.dtype).reshape(self._form.shape)
+
+    def store(self, slot: int, frame: Frame, *, thumbnail: bool) -> np.ndarray | None:
+        with self.resources.current():
+            if frame.cuda_stream is None:
+                self._upload(slot, frame)
+                return thumbnail_of(frame) if thumbnail else None
+            self._caller = frame.cuda_stream
+            record(self._given, self._caller)
+            wait(self._uploads, self._given)
+            seen = self._inspect(frame) if thumbnail or self._form.dtype == np.float32 else None
+            self._fill(slot, frame.raw)
+            wait(self._caller, self._uploaded)  # so that it can write its next frame to that buffer
+            return seen if thumbnail else None
+
+    def step(self, window: Sequence[int], *, first: bool) -> Pending:
+        with self.resources.current():
+            wait(self._work, self._uploaded)
+            self._steps.launch(window, first=first)
+            stepped = next(self._stepped)
+            self._last_readers |= dict.fromkeys(window, stepped)
+            if self._pool:
+                address, frame = self._pool.take(self._work, self._caller)
+                self._convert_result(address, stepped)
+                return partial(self._hand_over, frame, stepped, self._caller)
+            pinned, address, downloaded = next(self._outgoing)
+            wait(self._work, downloaded)
+            self._convert_result(address, stepped)
+            wait(self._downloads, stepped)
+            call("cuMemcpyDtoHAsync", pinned.ctypes.data, address, self._form.bytes, self._downloads)
+            record(downloaded, self._downloads)
+            return partial(self._collect, pinned, downloaded)
+
+    def read(self, output: str) -> np.ndarray:
+        with self.resources.current():
+            return self._execution.tensors[output].download(self._steps.outputs[output], self._work)
+
+    def close(self) -> None:
+        self._release()
+        self._pool = None
+
+    def _upload(self, slot: int, frame: Frame) -> None:
+        pinned, address, sent = next(self._incoming)
+        call("cuEventSynchronize", sent)
+        np.copyto(pinned, frame.owner)
+        call("cuMemcpyHtoDAsync", address, pinned.ctypes.data, self._form.bytes, self._uploads)
+        record(sent, self._uploads)
+        self._fill(slot, self._form.at(address))
+
+    def _fill(self, slot: int, frame: Any) -> None:
+        if slot in self._last_readers:
+            wait(self._uploads, self._last_readers[slot])
+        launch_on_frame("frame_to_planes", frame, self._steps.slots[slot], self._uploads)
+        record(self._uploaded, self._uploads)
+
+    def _inspect(self, frame: Frame) -> np.ndarray:
+        copy = self._inspection_copy
+        call("cuMemsetD8Async", self._inspection, 0, copy.size, self._uploads)
+        launch_on_frame("inspect_frame", frame.raw, self._inspection, self._uploads)
+        call("cuMemcpyDtoHAsync", copy.ctypes.data, self._inspection, copy.size, self._uploads)
+        call("cuStreamSynchronize", self._uploads)
+        if copy[-_VERDICT_BYTES:].any():
+            raise implausible_values()
+        return copy[:-_VERDICT_BYTES]
+
+    def _convert_result(self, address: int, done: Any) -> None:
+        launch_on_frame("planes_to_frame", self._form.at(address), self._steps.outputs[RESTORED], self._work)
+        record(done, self._work)
+
+    def _hand_over(self, frame: Any, stepped: Any, caller: int) -> Any:
+        with self.resources.current():
+            wait(caller, stepped)
+        return frame
+
+    def _collect(self, pinned: np.ndarray, downloaded: Any) -> np.ndarray:
+        with self.resources.current():
+            call("cuEventSynchronize", downloaded)
+        return pinned.copy()
