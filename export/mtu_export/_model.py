@@ -1,6 +1,6 @@
 """The MTU network (Son et al. 2022). Layer names are those of the published checkpoints."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -124,11 +124,16 @@ class Mtu(nn.Module):
         next_state = State(unclamped.clamp(0, 1), detail, tuple(features))
         return Step(next_state, unclamped, tuple(displacements), tuple(handovers))
 
-    @torch.no_grad()
     def run_clip(self, frames: Sequence[Tensor], aligner: Aligner | None = None) -> Iterator[Step]:
+        return self.run_stream(frames.__getitem__, len(frames), aligner)
+
+    @torch.no_grad()
+    def run_stream(
+        self, frame_at: Callable[[int], Tensor], length: int, aligner: Aligner | None = None
+    ) -> Iterator[Step]:
         state = None
-        for time in range(len(frames)):
-            step = self([frames[i] for i in window_at(time, len(frames))], state, aligner=aligner)
+        for time in range(length):
+            step = self([*map(frame_at, window_at(time, length))], state, aligner=aligner)
             state = step.state
             yield step
 

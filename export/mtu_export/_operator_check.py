@@ -1,0 +1,75 @@
+"""Holding correlation, argmax and warp alone to PyTorch."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import onnx
+import torch
+from onnx import TensorProto
+
+from mtu_runtime._format import CELL, DISPLACEMENT, FIRST
+
+from ._graph import FULL_SIZE, QUARTER_SIZE, Graph, first_flag, image
+from ._matching import RADIUS, SPAN, scores, warp
+
+OPERATOR = "CorrelationArgmaxWarp"
+CHECKED_CELLS = (37, 45)
+_INPUTS = ("features", "previous_features", "detail", "previous_detail")
+# A cell may choose another displacement if its score, a mean of cosines, is this near the best.
+SCORE_SLACK = {False: 1e-5, True: 1e-3}  # by whether the features are FP16
+
+Inputs = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class OperatorResult:
+    form: str
+    wrong_cells: int
+    wrong_samples: int
+
+
+def operator_model(feature_channels: int, detail_channels: int, *, fp16: bool) -> onnx.ModelProto:
+    graph = Graph({}, fp16=fp16)
+    graph.call(OPERATOR, [*_INPUTS, FIRST], ["warped", DISPLACEMENT], "match")
+    forms = [(feature_channels, QUARTER_SIZE)] * 2 + [(detail_channels, FULL_SIZE)] * 2
+    inputs = [image(name, graph.element_type, *form) for name, form in zip(_INPUTS, forms, strict=True)]
+    outputs = [image("warped", graph.element_type, *forms[2]), image(DISPLACEMENT, TensorProto.INT32, 2, QUARTER_SIZE)]
+    return graph.finish([*inputs, first_flag()], outputs)
+
+
+def wrong_cells(all_scores: torch.Tensor, displacement: np.ndarray, slack: float) -> int:
+    """Cells whose displacement is out of reach, or scores clearly less than the best."""
+    dx, dy = torch.from_numpy(displacement.astype(np.int64)).unbind(1)
+    in_reach = (dx.abs() <= RADIUS) & (dy.abs() <= RADIUS)
+    index = ((dy + RADIUS) * SPAN + dx + RADIUS) * in_reach
+    shortfall = all_scores.amax(1) - all_scores.gather(1, index[:, None])[:, 0]
+    return int((~in_reach | (shortfall > slack)).sum())
+
+
+def compare(inputs: Inputs, warped: np.ndarray, displacement: np.ndarray) -> tuple[int, int]:
+    """The wrong cells, and the samples that are not exact copies from where the cells point."""
+    features, previous, detail, source = (torch.from_numpy(inputs[name]).float() for name in _INPUTS)
+    if inputs[FIRST][0]:
+        previous, source = features, detail
+    slack = SCORE_SLACK[inputs["features"].dtype == np.float16]
+    expected = warp(source, torch.from_numpy(displacement.astype(np.int64))).numpy()
+    return wrong_cells(scores(features, previous), displacement, slack), int((warped != expected).sum())
+
+
+def check_operator(
+    form: str, run: Callable[[Inputs], Sequence[np.ndarray]], channels: int, *, fp16: bool
+) -> OperatorResult:
+    rng = np.random.default_rng(0)
+    rows, columns = CHECKED_CELLS
+    previous = rng.normal(size=(1, 2 * channels, rows, columns)).clip(0)
+    # Two halves that move apart, as far as the search reaches, and a patch with no features.
+    halves = np.roll(previous, (RADIUS, -3), (2, 3)), np.roll(previous, (-2, RADIUS), (2, 3))
+    features = np.where(np.arange(columns) < columns // 2, *halves)
+    features[..., :7, :7] = 0
+    details = rng.normal(size=(2, 1, channels, CELL * rows, CELL * columns))
+    tensors = (value.astype(np.float16 if fp16 else np.float32) for value in (features, previous, *details))
+    named = dict(zip(_INPUTS, tensors, strict=True))
+    cases = [named | {FIRST: np.array([first], np.int32)} for first in (0, 1)]
+    cells, samples = np.sum([compare(case, *run(case)) for case in cases], 0)
+    return OperatorResult(form, int(cells), int(samples))
