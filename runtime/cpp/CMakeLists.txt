@@ -6,3 +6,40 @@ target_compile_options(mtu_common PRIVATE -ffp-contract=off -fno-math-errno -fno
 
 target_sources(mtu_native PRIVATE python/colour.cpp python/exports.cpp)
 target_link_libraries(mtu_native PRIVATE mtu_common)
+
+add_library(mtu SHARED library/api.cpp library/backend.cpp library/onnx_backend.cpp)
+add_library(mtu::mtu ALIAS mtu)
+target_include_directories(mtu PUBLIC
+  $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>
+  $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
+target_compile_features(mtu INTERFACE cxx_std_17)
+target_link_libraries(mtu PRIVATE mtu_common mtu_operators ${CMAKE_DL_LIBS})
+set_target_properties(mtu PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION 0)
+if(NOT APPLE)
+  target_link_options(mtu PRIVATE
+    LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/library/exports.map)
+endif()
+if(TENSORRT_ROOT)
+  target_sources(mtu PRIVATE library/tensorrt_backend.cpp library/tensorrt_stream.cpp)
+  target_link_libraries(mtu PRIVATE mtu_tensorrt)
+else()
+  target_sources(mtu PRIVATE library/no_tensorrt.cpp)
+endif()
+
+add_executable(mtu-pipe examples/pipe.cpp)
+target_link_libraries(mtu-pipe PRIVATE mtu)
+file(RELATIVE_PATH lib_from_bin ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_LIBDIR})
+set_target_properties(mtu-pipe PROPERTIES
+  RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR} INSTALL_RPATH "$ORIGIN/${lib_from_bin}")
+
+include(CMakePackageConfigHelpers)
+write_basic_package_version_file(mtuConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
+file(RELATIVE_PATH include_from_lib ${CMAKE_INSTALL_FULL_LIBDIR} ${CMAKE_INSTALL_FULL_INCLUDEDIR})
+configure_file(mtu.pc.in mtu.pc @ONLY)
+set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/mtu)
+install(TARGETS mtu EXPORT mtuConfig)
+install(TARGETS mtu-pipe)
+install(DIRECTORY include/ TYPE INCLUDE)
+install(EXPORT mtuConfig NAMESPACE mtu:: DESTINATION ${package_folder})
+install(FILES ${CMAKE_CURRENT_BINARY_DIR}/mtuConfigVersion.cmake DESTINATION ${package_folder})
+install(FILES ${CMAKE_CURRENT_BINARY_DIR}/mtu.pc DESTINATION ${CMAKE_INSTALL_LIBDIR}/pkgconfig)

@@ -1,0 +1,40 @@
+#include "backend.h"
+
+#include <filesystem>
+#include <fstream>
+
+namespace mtu {
+
+std::vector<char> read_model(const std::string& path) {
+  std::error_code problem;
+  const auto size = std::filesystem::file_size(path, problem);
+  if (!problem && (size == 0 || size >> 31)) {
+    throw Error(MTU_BAD_MODEL, "'" + path + "' is empty or over 2 GB. Give a file from mtu-export.");
+  }
+  std::vector<char> content(problem ? 0 : size);
+  if (problem || !std::ifstream(path, std::ios::binary).read(content.data(), size)) {
+    throw Error(MTU_BAD_MODEL, "Cannot read the model '" + path + "'. Check the path.");
+  }
+  return content;
+}
+
+void check_format_version(const std::string& path, const std::string& version) {
+  if (version.empty()) {
+    throw Error(MTU_BAD_MODEL, "'" + path + "' is not an MTU model. Give a file from mtu-export.");
+  }
+  if (version != "1") {
+    throw Error(MTU_BAD_MODEL, "'" + path + "' has model format " + version +
+                                   ", and this release reads up to 1. Upgrade mtu-deblur.");
+  }
+}
+
+void refuse_values() {
+  throw Error(MTU_BAD_FRAME,
+              "The frame holds NaN, or values far outside [0, 1]. Mend or rescale it.");
+}
+
+std::string size_text(long width, long height) {
+  return std::to_string(width) + "x" + std::to_string(height);
+}
+
+}  // namespace mtu

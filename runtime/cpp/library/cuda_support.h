@@ -1,0 +1,68 @@
+// CUDA's failures as errors, and its objects with owners.
+#pragma once
+
+#include <cuda_runtime_api.h>
+
+#include <memory>
+#include <string>
+
+#include "mtu/mtu.hpp"
+
+namespace mtu::gpu {
+
+[[noreturn]] inline void out_of_memory() {
+  throw Error(MTU_OUT_OF_MEMORY, "The GPU is out of memory. Use smaller frames, fewer sessions, or FP16.");
+}
+
+inline void check(cudaError_t status) {
+  if (status == cudaSuccess) return;
+  cudaGetLastError();  // so that a later call does not report it again
+  if (status == cudaErrorMemoryAllocation) out_of_memory();
+  throw Error(MTU_DEVICE_ERROR, std::string("CUDA failed: ") + cudaGetErrorString(status) +
+                                    ". Check the GPU with nvidia-smi, and start the program again.");
+}
+
+// Makes a GPU current on this thread, and restores the caller's after. It never throws, so that
+// destructors can use it; a failure shows in the next call.
+class Current {
+ public:
+  explicit Current(int gpu) {
+    cudaGetDevice(&before_);
+    cudaSetDevice(gpu);
+    changed_ = gpu != before_;
+  }
+  ~Current() {
+    if (changed_) cudaSetDevice(before_);
+  }
+  Current(const Current&) = delete;
+  Current& operator=(const Current&) = delete;
+
+ private:
+  int before_ = 0;
+  bool changed_;
+};
+
+template <auto Destroy>
+struct Destroyer {
+  template <typename Handle>
+  void operator()(Handle handle) const {
+    Destroy(handle);
+  }
+};
+
+using Memory = std::unique_ptr<void, Destroyer<cudaFree>>;
+using Pinned = std::unique_ptr<void, Destroyer<cudaFreeHost>>;
+using Queue = std::unique_ptr<CUstream_st, Destroyer<cudaStreamDestroy>>;
+using Event = std::unique_ptr<CUevent_st, Destroyer<cudaEventDestroy>>;
+using Graph = std::unique_ptr<CUgraph_st, Destroyer<cudaGraphDestroy>>;
+using GraphExec = std::unique_ptr<CUgraphExec_st, Destroyer<cudaGraphExecDestroy>>;
+
+// Calls create(&handle, arguments...).
+template <typename Owner, typename... Parameters, typename... Arguments>
+Owner make(cudaError_t (*create)(typename Owner::pointer*, Parameters...), Arguments... arguments) {
+  typename Owner::pointer handle;
+  check(create(&handle, arguments...));
+  return Owner(handle);
+}
+
+}  // namespace mtu::gpu
