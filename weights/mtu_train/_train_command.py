@@ -3,7 +3,6 @@
 import dataclasses
 import time
 from collections import defaultdict
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -17,8 +16,10 @@ from mtu_export._checkpoint import load_model
 from mtu_export._matching import CELL
 from mtu_export._model import Mtu, Variant
 from mtu_runtime._console import INTERRUPTED, notice, progress_bar
-from mtu_runtime._errors import DeviceError, MtuError
+from mtu_runtime._errors import MtuError
+from mtu_runtime._options import Device, DeviceOption, GpuOption, ThreadsOption
 
+from ._devices import torch_device
 from ._footage import Footage
 from ._pairs import find_pairs
 from ._recipe import PAPER, Recipe
@@ -27,12 +28,6 @@ from ._trainer import Trainer
 from ._validation import Validation
 
 _SECONDS_PER_SAVE = 60
-
-
-class TrainingDevice(StrEnum):
-    auto = "auto"
-    cpu = "cpu"
-    cuda = "cuda"
 
 
 def train(
@@ -56,8 +51,9 @@ def train(
     learning_rate: Annotated[float | None, Option(min=0, help="The peak rate.")] = None,
     report_every: Annotated[int, Option(min=1, help="Steps between reports.")] = 500,
     seed: Annotated[int, Option(min=0, max=2**32 - 1)] = 0,
-    device: TrainingDevice = TrainingDevice.auto,
-    threads: Annotated[int | None, Option(min=1, max=1024, help="CPU threads.")] = None,
+    device: DeviceOption = Device.auto,
+    gpu: GpuOption = 0,
+    threads: ThreadsOption = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace OUTPUT; do not resume.")] = False,
 ) -> None:
     """Train MTU weights. Run the same command again to resume."""
@@ -68,9 +64,7 @@ def train(
     progress_path = output.with_name(output.name + ".resume")
     resuming = progress_path.exists() and not overwrite
     _check_output(output, checkpoint, may_exist=resuming or overwrite)
-    if device == TrainingDevice.cuda and not torch.cuda.is_available():
-        raise DeviceError("PyTorch finds no CUDA GPU. Install its CUDA build, or use --device cpu.")
-    on_gpu = device != TrainingDevice.cpu and torch.cuda.is_available()
+    place = torch_device(device, gpu)
     if threads:
         torch.set_num_threads(threads)
         cv2.setNumThreads(threads)
@@ -86,7 +80,7 @@ def train(
     if {c.sharp[0].resolve() for c in clips} & {c.sharp[0].resolve() for c in held_out}:
         raise MtuError(f"The pairs in '{validation}' are among the training pairs. Keep them apart.")
     footage = Footage(clips, sharp or [], max(recipe.patch, recipe.late_patch))
-    trainer = Trainer(model, footage, recipe, seed=seed, device=torch.device("cuda" if on_gpu else "cpu"))
+    trainer = Trainer(model, footage, recipe, seed=seed, device=place)
     if resuming:
         trainer.resume(progress_path)
         notice(f"Resuming at step {trainer.step} of {recipe.steps}.")
