@@ -36,7 +36,9 @@ def build(folder: Path) -> bytes:
         network = builder.create_network(0 if flag is None else 1 << int(flag))
         parser = trt.OnnxParser(network, logger())  # it owns the weights until the build ends
         if not parser.parse((folder / "model.onnx").read_bytes()):
-            raise ModelError(f"TensorRT cannot parse the model ({parser.get_error(0)}). Upgrade it.")
+            raise ModelError(
+                f"TensorRT cannot parse the model ({parser.get_error(0)}). Upgrade it."
+            )
         _prepare(network, job)
         profile = builder.create_optimization_profile()
         for name, shapes in job["profile"].items():
@@ -48,7 +50,9 @@ def build(folder: Path) -> bytes:
         monitor = config.progress_monitor = _monitor(stack.enter_context(progress_bar("steps")))
         plan = builder.build_serialized_network(network, config)
         if plan is None:
-            raise ModelError(f"TensorRT cannot build the plan ({take_errors()}). Try a smaller --size.")
+            raise ModelError(
+                f"TensorRT cannot build the plan ({take_errors()}). Try a smaller --size."
+            )
         monitor.finish()
         if cache is not None:
             with suppress(OSError, MtuError):  # the next build is then only slower
@@ -63,7 +67,9 @@ def _load_plugin(config: Any, library: str | None) -> None:
     elif tensorrt().get_plugin_registry().load_library(library):
         config.plugins_to_serialize = [library]
     else:
-        raise ModelError(f"TensorRT cannot load the plugin '{library}'. Give libmtu_tensorrt_plugin.so.")
+        raise ModelError(
+            f"TensorRT cannot load the plugin '{library}'. Give libmtu_tensorrt_plugin.so."
+        )
 
 
 def _prepare(network: Any, job: dict[str, Any]) -> None:

@@ -36,9 +36,7 @@ def default_plugin() -> Path | None:
     return installed_file("libmtu_tensorrt_plugin.so")
 
 
-def build_plan(
-    model: onnx.ModelProto, sizes: SizeRange, *, plugin: Path | None, gpu: int
-) -> bytes:
+def build_plan(model: onnx.ModelProto, sizes: SizeRange, *, plugin: Path | None, gpu: int) -> bytes:
     with tempfile.TemporaryDirectory(prefix="mtu-build-") as name:
         folder = Path(name)
         job = {
@@ -54,7 +52,9 @@ def build_plan(
         (folder / "job.json").write_text(json.dumps(job))
         (folder / "model.onnx").write_bytes(model.SerializeToString())
         command = [sys.executable, "-P", "-m", "mtu_export._builder", name]
-        status = subprocess.run(command, env=_environment(folder), stdout=sys.__stderr__, check=False).returncode
+        status = subprocess.run(
+            command, env=_environment(folder), stdout=sys.__stderr__, check=False
+        ).returncode
         if (folder / "model.plan").exists() and not status:
             return (folder / "model.plan").read_bytes()
         if (folder / "error.txt").exists():

@@ -14,7 +14,9 @@ from mtu_runtime._video.source import Excerpt
 
 def frames_of(video: str, count: int) -> list[np.ndarray]:
     items = open_source(video, Excerpt()).items
-    pictures = [to_rgb(item) for item in islice((i for i in items if isinstance(i, av.VideoFrame)), count)]
+    pictures = [
+        to_rgb(item) for item in islice((i for i in items if isinstance(i, av.VideoFrame)), count)
+    ]
     padding = [(0, padded_side(side) - side) for side in pictures[0].shape[:2]]
     return [np.pad(picture, [*padding, (0, 0)], "edge") / np.float32(65535) for picture in pictures]
 
@@ -24,7 +26,11 @@ def made_up_frames(height: int, width: int, count: int) -> list[np.ndarray]:
     rng, reach = np.random.default_rng(0), 20
     size = (width + 2 * reach, height + 2 * reach)
     layers = (
-        cv2.resize(rng.random((size[1] // scale + 2, size[0] // scale + 2, 3), np.float32), size, interpolation=cv2.INTER_NEAREST)
+        cv2.resize(
+            rng.random((size[1] // scale + 2, size[0] // scale + 2, 3), np.float32),
+            size,
+            interpolation=cv2.INTER_NEAREST,
+        )
         for scale in (3, 7, 19, 47)
     )
     scene = np.mean(list(layers), 0)

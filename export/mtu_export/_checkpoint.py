@@ -42,7 +42,9 @@ def load_model(
 
 
 def save_model(model: Mtu, path: Path, dtype: torch.dtype = torch.float32) -> None:
-    weights = {name: value.to("cpu", dtype).contiguous() for name, value in model.state_dict().items()}
+    weights = {
+        name: value.to("cpu", dtype).contiguous() for name, value in model.state_dict().items()
+    }
     metadata = {
         _VERSION_KEY: str(FORMAT_VERSION),
         _MATCH_KEY: str(model.variant.match_every_stack).lower(),

@@ -27,12 +27,31 @@ _DEFAULT_OUTPUT = Path("engine.plan")
 def export(
     stacks: Annotated[int | None, Option(help="[default: the checkpoint's, or 2]")] = None,
     fp16: Annotated[bool, Option("--fp16", help="Compute in FP16 on a GPU.")] = False,
-    checkpoint: Annotated[Path | None, Option(help="A published .pytorch file, or one from mtu-train. [default: the shipped weights]")] = None,
-    match_every_stack: Annotated[bool, Option("--match-every-stack", help="The checkpoint matches in each stack.")] = False,
-    size: Annotated[str | None, Option(help="Build the plan for this WxH alone. [default: sides from 32 to 1920]")] = None,
-    output: Annotated[Path | None, Option("-o", "--output", help="NAME.plan, or NAME.onnx for no plan. [default: engine.plan]")] = None,
-    plugin: Annotated[Path | None, Option(help="Embed this C++ plugin library in the plan.")] = None,
-    triton: Annotated[Path | None, Option(metavar="DIR", help="Write a Triton model repository instead.")] = None,
+    checkpoint: Annotated[
+        Path | None,
+        Option(
+            help="A published .pytorch file, or one from mtu-train. [default: the shipped weights]"
+        ),
+    ] = None,
+    match_every_stack: Annotated[
+        bool, Option("--match-every-stack", help="The checkpoint matches in each stack.")
+    ] = False,
+    size: Annotated[
+        str | None,
+        Option(help="Build the plan for this WxH alone. [default: sides from 32 to 1920]"),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        Option(
+            "-o", "--output", help="NAME.plan, or NAME.onnx for no plan. [default: engine.plan]"
+        ),
+    ] = None,
+    plugin: Annotated[
+        Path | None, Option(help="Embed this C++ plugin library in the plan.")
+    ] = None,
+    triton: Annotated[
+        Path | None, Option(metavar="DIR", help="Write a Triton model repository instead.")
+    ] = None,
     gpu: GpuOption = 0,
 ) -> None:
     """Export one time step as ONNX, and build a plan where TensorRT is installed."""
@@ -60,7 +79,10 @@ def export(
     _write_onnx(portable, exported.SerializeToString(), output)
     if not builds:
         if is_plan(output):
-            notice(f"TensorRT is not installed, so only '{portable}' was written; mtu-run takes it for '{output}'.")
+            notice(
+                f"TensorRT is not installed, so only '{portable}' was written; mtu-run takes it "
+                f"for '{output}'."
+            )
         else:
             notice(f"Wrote '{portable}', which takes any frame size.")
         return

@@ -105,7 +105,8 @@ _MATCH = """
         shifted = Slice (searched, starts, ends, map_axes)
         products = Mul (now_unit, shifted)
         dots = ReduceSum (products, channel_axis)
-        score = AveragePool <kernel_shape = [5, 5], pads = [2, 2, 2, 2], count_include_pad = 1> (dots)
+        score = AveragePool <kernel_shape = [5, 5], pads = [2, 2, 2, 2], count_include_pad = 1> (
+            dots)
         better = Greater (score, best)
         next_best = Where (better, score, best)
         next_best_turn = Where (better, turn, best_turn)
@@ -141,7 +142,8 @@ Merge (own, temporal, weight, bias) => (result) {{
 }}
 
 Down (source, weight, bias) => (result) {{
-    sums = Conv <kernel_shape = [3, 3], pads = [1, 1, 1, 1], strides = [2, 2]> (source, weight, bias)
+    sums = Conv <kernel_shape = [3, 3], pads = [1, 1, 1, 1], strides = [2, 2]> (
+        source, weight, bias)
     result = Relu (sums)
 }}
 
@@ -176,7 +178,8 @@ RestoreAndKeep (detail, frame, weight, bias) => (restored, kept) {{
 
 CorrelationArgmaxWarp <plugin_namespace, plugin_version> (
     features, previous_features, detail, previous_detail, first
-) => (result, displacement) {{ {_MATCH}    source = Where (is_first, detail, previous_detail) {_WARP} }}
+) => (result, displacement) {{ {_MATCH}    source = Where (is_first, detail, previous_detail)\
+    {_WARP} }}
 
 SharedWarp <plugin_namespace, plugin_version> (source, shared, displacement, first) => (warped) {{
     is_first = Cast <to = 9> (first)

@@ -58,7 +58,10 @@ class Graph:
         return helper.make_model(
             helper.make_graph(self._nodes, "mtu", inputs, outputs, self._initializers),
             functions=[body for name, body in functions(self.element_type).items() if name in used],
-            opset_imports=[helper.make_opsetid("", OPSET), helper.make_opsetid(PLUGIN_NAMESPACE, 1)],
+            opset_imports=[
+                helper.make_opsetid("", OPSET),
+                helper.make_opsetid(PLUGIN_NAMESPACE, 1),
+            ],
             ir_version=_IR_VERSION,
             producer_name="mtu-deblur",
         )
@@ -98,7 +101,11 @@ def export_step(model: Mtu, *, fp16: bool) -> onnx.ModelProto:
         extras.append(image(DISPLACEMENT, TensorProto.INT32, 2, QUARTER_SIZE))
     frames = [image(name, TensorProto.FLOAT, 3, FULL_SIZE) for name in FRAME_INPUTS]
     exported = graph.finish(
-        [*frames, first_flag(), *(image(f"previous_{name}", *form) for name, form in states.items())],
+        [
+            *frames,
+            first_flag(),
+            *(image(f"previous_{name}", *form) for name, form in states.items()),
+        ],
         [*(image(name, *form) for name, form in states.items()), *extras],
     )
     info = ModelInfo(
@@ -126,7 +133,9 @@ def _add_network(graph: Graph, model: Mtu) -> None:
             graph.layer("Motion", f"motion_layer.{index}.0", structure, detail, outputs=[features])
             moves = DISPLACEMENT if index == variant.live_matches - 1 else f"displacement_{index}"
             inputs = [features, f"previous_{features}", detail, "previous_detail", FIRST]
-            temporal = graph.call("CorrelationArgmaxWarp", inputs, [warped, moves], f"match_{index}")
+            temporal = graph.call(
+                "CorrelationArgmaxWarp", inputs, [warped, moves], f"match_{index}"
+            )
         elif index < variant.stacks - 1:
             inputs = [detail, temporal, DISPLACEMENT, FIRST]
             temporal = graph.call("SharedWarp", inputs, [warped], f"shared_warp_{index}")
@@ -144,4 +153,6 @@ def _add_stack(graph: Graph, name: str, blocks: int, own: str, temporal: str) ->
         inner = graph.layer("Refine", f"{name}.RBs.{block}.0", refined)
         refined = graph.layer("RefineAdd", f"{name}.RBs.{block}.2", inner, refined)
     refined = graph.layer("RefineAdd", f"{name}.RB_end.0", refined, quarter)
-    return graph.layer("UpAdd", f"{name}.dec2.0", graph.layer("UpAdd", f"{name}.dec1.0", refined, half), full)
+    return graph.layer(
+        "UpAdd", f"{name}.dec2.0", graph.layer("UpAdd", f"{name}.dec1.0", refined, half), full
+    )

@@ -4,7 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-CELL = 4  # pixels along the side of a cell
+from mtu_runtime._format import CELL
+
 RADIUS = 10  # cells searched in each direction
 SPAN = 2 * RADIUS + 1
 WINDOW = 5  # cells along the side of the window that averages scores
@@ -30,7 +31,9 @@ def scores_in_margin(current: Tensor, previous: Tensor) -> Tensor:
         return cells.flatten(1, 2).index_select(1, index.flatten()).view(-1, side * side, channels)
 
     pairs = squares(current, _BLOCK) @ squares(previous, reach).mT
-    wanted = _grid(_BLOCK, _BLOCK, reach, pairs.device)[:, None] + _grid(SPAN, SPAN, reach, pairs.device)
+    wanted = _grid(_BLOCK, _BLOCK, reach, pairs.device)[:, None] + _grid(
+        SPAN, SPAN, reach, pairs.device
+    )
     products = pairs.gather(2, wanted.expand(len(pairs), -1, -1))
     products = products.view(batch, -(-height // _BLOCK), -1, _BLOCK, _BLOCK, SPAN * SPAN)
     products = products.transpose(2, 3).flatten(3, 4).flatten(1, 2)[:, :height, :width]

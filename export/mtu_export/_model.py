@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ._matching import CELL, Aligner
+from mtu_runtime._format import CELL
+
+from ._matching import Aligner
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,9 @@ class Mtu(nn.Module):
         def carried(previous: Tensor | None, own: Tensor) -> Tensor:
             if previous is None:
                 return own
-            return previous if first is None else torch.where(first.view(-1, 1, 1, 1), own, previous)
+            return (
+                previous if first is None else torch.where(first.view(-1, 1, 1, 1), own, previous)
+            )
 
         frame = window[2]
         last_restored = carried(state.restored if state else None, frame)

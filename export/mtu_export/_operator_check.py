@@ -33,8 +33,13 @@ def operator_model(feature_channels: int, detail_channels: int, *, fp16: bool) -
     graph = Graph({}, fp16=fp16)
     graph.call(OPERATOR, [*_INPUTS, FIRST], ["warped", DISPLACEMENT], "match")
     forms = [(feature_channels, QUARTER_SIZE)] * 2 + [(detail_channels, FULL_SIZE)] * 2
-    inputs = [image(name, graph.element_type, *form) for name, form in zip(_INPUTS, forms, strict=True)]
-    outputs = [image("warped", graph.element_type, *forms[2]), image(DISPLACEMENT, TensorProto.INT32, 2, QUARTER_SIZE)]
+    inputs = [
+        image(name, graph.element_type, *form) for name, form in zip(_INPUTS, forms, strict=True)
+    ]
+    outputs = [
+        image("warped", graph.element_type, *forms[2]),
+        image(DISPLACEMENT, TensorProto.INT32, 2, QUARTER_SIZE),
+    ]
     return graph.finish([*inputs, first_flag()], outputs)
 
 
@@ -49,12 +54,16 @@ def wrong_cells(all_scores: torch.Tensor, displacement: np.ndarray, slack: float
 
 def compare(inputs: Inputs, warped: np.ndarray, displacement: np.ndarray) -> tuple[int, int]:
     """The wrong cells, and the samples that are not exact copies from where the cells point."""
-    features, previous, detail, source = (torch.from_numpy(inputs[name]).float() for name in _INPUTS)
+    features, previous, detail, source = (
+        torch.from_numpy(inputs[name]).float() for name in _INPUTS
+    )
     if inputs[FIRST][0]:
         previous, source = features, detail
     slack = SCORE_SLACK[inputs["features"].dtype == np.float16]
     expected = warp(source, torch.from_numpy(displacement.astype(np.int64))).numpy()
-    return wrong_cells(scores(features, previous), displacement, slack), int((warped != expected).sum())
+    return wrong_cells(scores(features, previous), displacement, slack), int(
+        (warped != expected).sum()
+    )
 
 
 def check_operator(
@@ -68,7 +77,9 @@ def check_operator(
     features = np.where(np.arange(columns) < columns // 2, *halves)
     features[..., :7, :7] = 0
     details = rng.normal(size=(2, 1, channels, CELL * rows, CELL * columns))
-    tensors = (value.astype(np.float16 if fp16 else np.float32) for value in (features, previous, *details))
+    tensors = (
+        value.astype(np.float16 if fp16 else np.float32) for value in (features, previous, *details)
+    )
     named = dict(zip(_INPUTS, tensors, strict=True))
     cases = [named | {FIRST: np.array([first], np.int32)} for first in (0, 1)]
     cells, samples = np.sum([compare(case, *run(case)) for case in cases], 0)

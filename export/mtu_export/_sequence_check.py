@@ -63,12 +63,17 @@ def compare_sequence(
             match = model.variant.live_matches - 1
             all_scores = scores(step.state.features[match], (last or step).state.features[match])
             wrong = wrong_cells(all_scores, outputs[DISPLACEMENT], tolerances.score_slack)
-        yield FrameResult(_decibels(difference, 1), float(np.abs(np.nan_to_num(difference, nan=1)).max()), snr, wrong)
+        yield FrameResult(
+            _decibels(difference, 1),
+            float(np.abs(np.nan_to_num(difference, nan=1)).max()),
+            snr,
+            wrong,
+        )
         last = step
 
 
 def growth(results: Sequence[FrameResult], tolerances: Tolerances) -> float:
-    """The rise of the error in dB. Changes far inside the tolerance are rounding, and count as none."""
+    """The rise of the error in dB. Changes far inside the tolerance count as none."""
     third = max(len(results) // 3, 1)
     levels = [min(result.psnr, tolerances.psnr + 25) for result in results]
     return float(np.mean(levels[:third]) - np.mean(levels[-third:]))
@@ -79,7 +84,9 @@ def failures(results: Sequence[FrameResult], tolerances: Tolerances) -> Iterator
         yield f"a frame is {worst:.1f} dB from PyTorch, under {tolerances.psnr} dB"
     for name in results[0].state_snr:
         if (worst := min(result.state_snr[name] for result in results)) < tolerances.state_snr:
-            yield f"the state {name} is {worst:.1f} dB from PyTorch, under {tolerances.state_snr} dB"
+            yield (
+                f"the state {name} is {worst:.1f} dB from PyTorch, under {tolerances.state_snr} dB"
+            )
     if wrong := sum(result.wrong_cells for result in results):
         yield f"{wrong} cells chose a displacement that is not the best"
     if (rise := growth(results, tolerances)) > tolerances.growth:

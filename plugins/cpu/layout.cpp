@@ -106,7 +106,8 @@ MTU_AVX2 void deinterleave_as(const float* from, Index stride, int count, Elemen
       deinterleave_square(from + x * stride + c, stride, kLanes, to + c * plane + x, plane, rows);
     }
     if (x < count) {
-      deinterleave_square(from + x * stride + c, stride, count - x, to + c * plane + x, plane, rows);
+      deinterleave_square(from + x * stride + c, stride, count - x, to + c * plane + x, plane,
+                          rows);
     }
   }
 }

@@ -48,7 +48,8 @@ MTU_INLINE void normalise_row(const Planes& planes, Grid cells, int y, int left,
     // The next row of each channel is far from this one, where the hardware does not look.
     const char* next = static_cast<const char*>(planes.data) + at * element_bytes(planes);
     if (y + 1 < cells.height) next += cells.width * element_bytes(planes);
-    for (int byte = 0; byte < count * element_bytes(planes); byte += 64) __builtin_prefetch(next + byte);
+    for (int byte = 0; byte < count * element_bytes(planes); byte += 64)
+      __builtin_prefetch(next + byte);
     for (int x = 0; x < Columns; ++x) norms[x] += line[x] * line[x];
   }
   for (float& norm : norms) norm = 1 / std::max(std::sqrt(norm), kNormFloor);
@@ -118,7 +119,8 @@ MTU_INLINE void match_strip(const Job& job, int top, int bottom, int left) {
       }
     }
     float* rows[kWindow];
-    for (int i = 0; i < kWindow; ++i) rows[i] = sums + (y - start + kWindow - i) % kWindow * kSumsRow;
+    for (int i = 0; i < kWindow; ++i)
+      rows[i] = sums + (y - start + kWindow - i) % kWindow * kSumsRow;
     for (int x = 0; x < columns; ++x) {
       const int best = best_of_window(scores + x * kCellFloats, rows, x * kCellFloats);
       if (y - kHalo < top) continue;

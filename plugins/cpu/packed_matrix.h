@@ -24,7 +24,8 @@ struct Packing {
     return Index{runs} * (depth * vectors() + divide_up(depth, 4) * pairs()) * kLanes;
   }
 
-  // Reads weight (run, k, column) at from[run * run_stride + k * k_stride + column * column_stride].
+  // Reads weight (run, k, column) at from[run * run_stride + k * k_stride + column *
+  // column_stride].
   void pack(const float* from, Index run_stride, Index k_stride, Index column_stride,
             float* packed) const;
 

@@ -26,7 +26,9 @@ using UnalignedVec = float __attribute__((vector_size(32), aligned(4), may_alias
 
 MTU_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
 MTU_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*>(to) = value; }
-MTU_INLINE Vec at_least(Vec value, Vec floor) { return floor > value ? floor : value; }  // keeps NaN
+MTU_INLINE Vec at_least(Vec value, Vec floor) {
+  return floor > value ? floor : value;
+}  // keeps NaN
 
 constexpr int divide_up(int value, int divisor) { return (value + divisor - 1) / divisor; }
 constexpr int round_up(int value, int multiple) { return divide_up(value, multiple) * multiple; }

@@ -10,6 +10,13 @@ namespace mtu::cpu {
 
 using Index = std::ptrdiff_t;
 
+// Pooled memory would hide an overrun from the sanitizer.
+#ifdef __SANITIZE_ADDRESS__
+constexpr bool kSanitized = true;
+#else
+constexpr bool kSanitized = false;
+#endif
+
 // Runs task(0) to task(count - 1), in any order and on any threads. No result depends on which.
 using Parallel = std::function<void(int count, const std::function<void(int)>& task)>;
 
@@ -76,7 +83,7 @@ class Floats {
 // This thread's working memory. It holds leftovers, and is valid until the thread's next call.
 inline float* scratch(Index count) {
   thread_local Floats memory;
-  if (memory.size() < count) memory = Floats(count);
+  if (memory.size() < count || (kSanitized && memory.size() != count)) memory = Floats(count);
   return memory.get();
 }
 

@@ -37,9 +37,9 @@ void gather_line_of(const char* plane, const std::vector<Index>& sources, char* 
 }
 
 void gather_line(const Planes& from, Index offset, const std::vector<Index>& sources, void* to) {
-  (from.half ? gather_line_of<2> : gather_line_of<4>)(
-      static_cast<const char*>(from.data) + offset * element_bytes(from), sources,
-      static_cast<char*>(to));
+  (from.half ? gather_line_of<2> : gather_line_of<4>)(static_cast<const char*>(from.data) +
+                                                          offset * element_bytes(from),
+                                                      sources, static_cast<char*>(to));
 }
 
 }  // namespace

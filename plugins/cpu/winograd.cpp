@@ -67,8 +67,11 @@ MTU_AVX2 __attribute__((noinline)) void transform_back_down(const float* in, Ind
         if (Skip) value += load(added + y * skip.row_stride + channel);
         store(out + y * view.row_stride + channel, value);
         if (next % 16 == 0) {
-          __builtin_prefetch(out + y * view.row_stride + channel + kPrefetchPixels * view.pixel_stride, 1);
-          if (Skip) __builtin_prefetch(added + y * skip.row_stride + channel + kPrefetchPixels * skip.pixel_stride);
+          __builtin_prefetch(
+              out + y * view.row_stride + channel + kPrefetchPixels * view.pixel_stride, 1);
+          if (Skip)
+            __builtin_prefetch(added + y * skip.row_stride + channel +
+                               kPrefetchPixels * skip.pixel_stride);
         }
       }
     }

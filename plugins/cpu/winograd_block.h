@@ -60,7 +60,8 @@ MTU_INLINE void for_clipped_columns(const std::vector<View>& views, Grid grid, i
   for (const View view : views) {
     float* to = out;
     for (int x = left; x < left + columns; ++x, to += width) {
-      const Index corner = image * view.image_stride + top * view.row_stride + x * view.pixel_stride;
+      const Index corner =
+          image * view.image_stride + top * view.row_stride + x * view.pixel_stride;
       const bool inside = x >= 0 && x < grid.width;
       for (int next = 0; next < view.channels; next += kLanes) {
         const int channel = vector_start(next, view.channels);
@@ -90,17 +91,19 @@ MTU_INLINE void for_columns(const std::vector<View>& views, Grid grid, int image
   }
 }
 
-// Writes eight rows, `out_row` apart, whose pixels hold all the sources' channels in `width` floats.
+// Writes eight rows, `out_row` apart, whose pixels hold all the sources' channels in `width`
+// floats.
 template <int Step, int MostTiles>
 MTU_AVX2 __attribute__((flatten, noinline)) void transform_down(
     const std::vector<View>& sources, Grid grid, const TileBlock<Step, MostTiles>& block,
     float* out, Index out_row, int width) {
   constexpr int kMargin = (kSide - Step) / 2;
   for (const Run& run : block) {
-    for_columns<kSide>(
-        sources, grid, run.image, run.y - kMargin, run.x - kMargin, run.tiles * Step + 2 * kMargin,
-        out + block.first_column[run.first] * width, width,
-        [out_row](const Vec(&pixels)[kSide], float* to) { transform_input_line(pixels, to, out_row); });
+    for_columns<kSide>(sources, grid, run.image, run.y - kMargin, run.x - kMargin,
+                       run.tiles * Step + 2 * kMargin, out + block.first_column[run.first] * width,
+                       width, [out_row](const Vec(&pixels)[kSide], float* to) {
+                         transform_input_line(pixels, to, out_row);
+                       });
   }
 }
 

@@ -74,7 +74,8 @@ MTU_SHARED void shrink_pixel(const Frame& frame, int y, int x, Thumbnail& thumbn
       }
     }
   }
-  for (int c = 0; c < 3; ++c) thumbnail.pixels[y][x][c] = static_cast<float>(sums[c]) / (down * across);
+  for (int c = 0; c < 3; ++c)
+    thumbnail.pixels[y][x][c] = static_cast<float>(sums[c]) / (down * across);
 }
 
 }  // namespace mtu

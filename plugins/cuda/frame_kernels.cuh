@@ -27,7 +27,8 @@ extern "C" __global__ void mtu_kernel_frame_to_planes(mtu::FrameJob job) {
     if (y >= padded_side(frame.height) || x >= padded_side(frame.width)) return;
     const int row = min(y, frame.height - 1), column = min(x, frame.width - 1);
     for (int c = 0; c < 3; ++c) {
-      mtu::cuda::plane_value(job, c, y, x) = to_unit(sample_at<decltype(zero)>(frame, row, column, c));
+      mtu::cuda::plane_value(job, c, y, x) =
+          to_unit(sample_at<decltype(zero)>(frame, row, column, c));
     }
   });
 }
@@ -38,7 +39,8 @@ extern "C" __global__ void mtu_kernel_planes_to_frame(mtu::FrameJob job) {
     using Sample = decltype(zero);
     if (y >= job.frame.height || x >= job.frame.width) return;
     for (int c = 0; c < 3; ++c) {
-      sample_at<Sample>(job.frame, y, x, c) = from_unit<Sample>(mtu::cuda::plane_value(job, c, y, x));
+      sample_at<Sample>(job.frame, y, x, c) =
+          from_unit<Sample>(mtu::cuda::plane_value(job, c, y, x));
     }
   });
 }

@@ -49,7 +49,8 @@ inline int plan_launches(const Operands& o, Launch* launches) {
   return count;
 }
 
-// Every frame kernel has a thread for each padded pixel, and at least one for each of a thumbnail's.
+// Every frame kernel has a thread for each padded pixel, and at least one for each of a
+// thumbnail's.
 inline Launch frame_launch(const char* kernel, const Frame& frame) {
   const int height = padded_side(frame.height);
   return {kernel,

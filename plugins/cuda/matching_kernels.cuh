@@ -2,10 +2,10 @@
 //
 // Note [Marching down a tile]
 // A block owns a tile of cells, and marches down the rows of the last step's map, holding one in
-// shared memory. Each warp has its own dy, so it pairs that row with its own row of this step's map:
-// one 16x48 matrix product that holds all 21 dx for 16 cells. Lanes add up five cells across, and
-// carry the sums of five rows in registers. The warps reach any one cell on successive steps, in
-// the order of dy, so a plain `>` keeps the first of equal scores with no atomics.
+// shared memory. Each warp has its own dy, so it pairs that row with its own row of this step's
+// map: one 16x48 matrix product that holds all 21 dx for 16 cells. Lanes add up five cells across,
+// and carry the sums of five rows in registers. The warps reach any one cell on successive steps,
+// in the order of dy, so a plain `>` keeps the first of equal scores with no atomics.
 #pragma once
 
 #include <cuda_fp16.h>
@@ -16,7 +16,7 @@
 namespace mtu::cuda {
 
 constexpr float kNormFloor = 1e-12f, kWorstScore = -1e30f;
-constexpr int kChunk = 64;                  // channels in shared memory at once
+constexpr int kChunk = 64;                    // channels in shared memory at once
 constexpr int kLaneScores = (kSpan + 1) / 2;  // two lanes share a cell: even dx, and odd
 
 // What one 16-byte load or store moves.
@@ -58,7 +58,8 @@ __device__ void normalise(const Operands& o) {
 #pragma unroll
     for (int i = 0; i < Pack<T>::kCount; ++i) {
       const int c = start + i;
-      pack.values[i] = static_cast<T>(c < channels ? static_cast<float>(from[c * step]) * scale : 0.f);
+      pack.values[i] =
+          static_cast<T>(c < channels ? static_cast<float>(from[c * step]) * scale : 0.f);
     }
     *to++ = pack;
   }
@@ -244,7 +245,8 @@ __device__ void warp_cells(const Operands& o) {
   const long long at = (static_cast<long long>(blockIdx.z) * o.rows * kCell + y) * line + piece;
   Piece value = {};
   if (dx >= -column && dx < o.columns - column && dy >= -row && dy < o.rows - row) {
-    value = static_cast<const Piece*>(first ? o.detail : o.previous_detail)[at + dy * kCell * line + dx * pieces];
+    value = static_cast<const Piece*>(
+        first ? o.detail : o.previous_detail)[at + dy * kCell * line + dx * pieces];
   }
   static_cast<Piece*>(o.warped)[at] = value;
 }
@@ -255,7 +257,8 @@ __device__ void warp_cells(const Operands& o) {
   extern "C" __global__ void bounds mtu_kernel_##name(mtu::cuda::Operands o) { \
     mtu::cuda::__VA_ARGS__(o);                                                 \
   }
-#define MTU_RESIDENT(blocks) __launch_bounds__((mtu::cuda::kMatchWarps * mtu::cuda::kWarpSize), blocks)
+#define MTU_RESIDENT(blocks) \
+  __launch_bounds__((mtu::cuda::kMatchWarps * mtu::cuda::kWarpSize), blocks)
 
 MTU_KERNEL(normalise_half, , normalise<__half>)
 MTU_KERNEL(normalise_float, , normalise<float>)

@@ -36,8 +36,7 @@ struct UnitMaps {
 #ifdef __CUDACC__
 __host__ __device__
 #endif
-    inline UnitMaps
-    unit_maps(const Operands& operands) {
+    inline UnitMaps unit_maps(const Operands& operands) {
   const int tiles = (operands.columns + kTileColumns - 1) / kTileColumns;
   return {operands.rows + 2 * kMargin, (tiles - 1) * kTileColumns + kSearchColumns,
           (operands.feature_channels + kFragment - 1) / kFragment * kFragment};

@@ -14,6 +14,7 @@
                          const OrtValue* const*, size_t, const char* const*, size_t, OrtValue**))  \
   X(10, OrtStatus*, CreateSessionOptions, (OrtSessionOptions**))                                   \
   X(17, OrtStatus*, DisableMemPattern, (OrtSessionOptions*))                                       \
+  X(19, OrtStatus*, DisableCpuMemArena, (OrtSessionOptions*))                                      \
   X(22, OrtStatus*, SetSessionLogSeverityLevel, (OrtSessionOptions*, int))                         \
   X(24, OrtStatus*, SetIntraOpNumThreads, (OrtSessionOptions*, int))                               \
   X(26, OrtStatus*, CreateCustomOpDomain, (const char*, OrtCustomOpDomain**))                      \

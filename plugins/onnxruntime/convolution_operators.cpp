@@ -100,7 +100,8 @@ Kernel up_add(const Constants& constant) {
     const View skip = call.input(1).view(doubled, outputs);
     const View result = call.output_view(0, doubled, outputs);
     std::vector<Target> targets;
-    for (int i = 0; i < 4; ++i) targets.push_back({result.phase(i), bias.data(), true, skip.phase(i)});
+    for (int i = 0; i < 4; ++i)
+      targets.push_back({result.phase(i), bias.data(), true, skip.phase(i)});
     convolution->run(grid, {call.input(0).view(grid, inputs)}, targets, call.parallel());
   };
 }
@@ -111,11 +112,13 @@ Kernel motion(const Constants& constant) {
           outputs = layer.outputs](const Call& call) {
     const Grid grid = call.input(0).grid(), cells = convolution->output_grid(grid);
     require(grid.height >= kCell && grid.width >= kCell);
-    const View structure = call.input(0).view(grid, inputs), detail = call.input(1).view(grid, inputs);
+    const View structure = call.input(0).view(grid, inputs),
+               detail = call.input(1).view(grid, inputs);
     const Planes features = call.output_planes(0, cells, outputs);
     const auto read = [&](Span span, float* to) {
       const float* first = structure.at(span.y, span.x);
-      std::transform(first, first + span.count * inputs, detail.at(span.y, span.x), to, std::plus());
+      std::transform(first, first + span.count * inputs, detail.at(span.y, span.x), to,
+                     std::plus());
     };
     const auto write = [&](Span span, const float* from, Index stride) {
       deinterleave(from, stride, span.count, features, cells.pixels(), offset_of(span, cells));
@@ -144,7 +147,8 @@ Kernel restore(const Constants& constant) {
         const float* blurry = frame + start;
         for (int x = 0; x < span.count; ++x) line[x] = std::clamp(line[x] + blurry[x], 0.f, 1.f);
       }
-      if (Keep) deinterleave(detail.at(span.y, span.x), inputs, span.count, kept, grid.pixels(), offset);
+      if (Keep)
+        deinterleave(detail.at(span.y, span.x), inputs, span.count, kept, grid.pixels(), offset);
     };
     convolution->run(grid, reader(detail), write, call.parallel());
   };

@@ -1,9 +1,9 @@
 // What an operator sees of ONNX Runtime.
 //
 // Note [Two layouts]
-// In the ONNX file every tensor is 1xCxHxW. When our convolutions replace its functions, the tensors
-// that pass between them are FP32 HxWxC instead, with C raised to eight if it is less. The rank
-// tells them apart, and the graph's own inputs and outputs keep their declared form.
+// In the ONNX file every tensor is 1xCxHxW. When our convolutions replace its functions, the
+// tensors that pass between them are FP32 HxWxC instead, with C raised to eight if it is less. The
+// rank tells them apart, and the graph's own inputs and outputs keep their declared form.
 #pragma once
 
 #include <functional>

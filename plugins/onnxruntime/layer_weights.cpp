@@ -25,12 +25,18 @@ LayerWeights convolution_weights(const Tensor& weights, const Tensor& bias, int 
   require(shape.size() == 4 && shape[1] % groups == 0 && shape[2] == size && shape[3] == size);
   const int outputs = static_cast<int>(shape[0]), each = static_cast<int>(shape[1]) / groups;
   const int each_padded = sources ? padded(each) : each;
-  LayerWeights layer{{}, checked_bias(bias, outputs), pad_outputs ? padded(outputs) : outputs,
-                     groups * each_padded, size, outputs, each};
+  LayerWeights layer{{},
+                     checked_bias(bias, outputs),
+                     pad_outputs ? padded(outputs) : outputs,
+                     groups * each_padded,
+                     size,
+                     outputs,
+                     each};
   layer.weights.resize(size_t{1} * layer.outputs * layer.inputs * taps);
   const std::vector<float> values = weights.floats();
   for (cpu::Index part = 0; part < outputs * groups; ++part) {
-    std::copy_n(&values[part * each * taps], each * taps, &layer.weights[part * each_padded * taps]);
+    std::copy_n(&values[part * each * taps], each * taps,
+                &layer.weights[part * each_padded * taps]);
   }
   return layer;
 }
@@ -39,8 +45,8 @@ LayerWeights phase_weights(const Tensor& weights, const Tensor& bias) {
   const std::vector<int64_t>& shape = weights.shape;
   require(shape.size() == 4 && shape[2] == 4 && shape[3] == 4);
   const int inputs = static_cast<int>(shape[0]), outputs = static_cast<int>(shape[1]);
-  LayerWeights layer{{}, checked_bias(bias, outputs), 4 * padded(outputs), padded(inputs), 3,
-                     outputs, inputs};
+  LayerWeights layer{
+      {}, checked_bias(bias, outputs), 4 * padded(outputs), padded(inputs), 3, outputs, inputs};
   layer.weights.resize(size_t{9} * layer.outputs * layer.inputs);
   const std::vector<float> values = weights.floats();
   const float* value = values.data();

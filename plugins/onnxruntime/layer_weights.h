@@ -12,9 +12,7 @@ struct LayerWeights {
   int outputs, inputs, size;
   int true_outputs, true_inputs;  // of one tensor, before padding
 
-  cpu::Filter filter() const {
-    return cpu::Filter::dense(weights.data(), outputs, inputs, size);
-  }
+  cpu::Filter filter() const { return cpu::Filter::dense(weights.data(), outputs, inputs, size); }
 };
 
 // `sources` channels-last tensors are concatenated. With none, the layer reads frames.

@@ -41,7 +41,8 @@ void correlation_argmax_warp(const Call& call) {
   const Grid cells = features.grid();
   auto* displacement = static_cast<int32_t*>(call.output_planes(1, cells, 2).data);
   match(cells, features.planes(cells, features.channels()),
-        call.input(first ? 0 : 1).planes(cells, features.channels()), displacement, call.parallel());
+        call.input(first ? 0 : 1).planes(cells, features.channels()), displacement,
+        call.parallel());
   warp_like(call, detail, first ? detail : call.input(3), {cells, displacement});
 }
 
@@ -52,11 +53,13 @@ void shared_warp(const Call& call) {
   if (call.input(3).flag()) return warp_like(call, detail, detail, {cells, moves});
   const int channels = warped.channels();
   require(warped.grid().height == grid.height && warped.grid().width == grid.width);
-  void* to = warped.channels_last() ? call.output_view(0, grid, channels).data
-                                    : call.output_planes(0, grid, warped.planes(grid, channels).channels).data;
+  void* to = warped.channels_last()
+                 ? call.output_view(0, grid, channels).data
+                 : call.output_planes(0, grid, warped.planes(grid, channels).channels).data;
   const Index part = Index{grid.width} * channels * (warped.type == kHalf ? 2 : 4);
   call.parallel()(grid.height, [&](int i) {
-    std::memcpy(static_cast<char*>(to) + i * part, static_cast<char*>(warped.data) + i * part, part);
+    std::memcpy(static_cast<char*>(to) + i * part, static_cast<char*>(warped.data) + i * part,
+                part);
   });
 }
 
@@ -66,7 +69,8 @@ std::vector<Definition> matching_operators() {
   const auto plain = [](Kernel kernel) { return [kernel](const Constants&) { return kernel; }; };
   std::vector<Definition> all;
   // The file's precision, and that of the tensors between layers.
-  for (const auto& [stored, flowing] : {std::pair{kFloat, kFloat}, {kHalf, kFloat}, {kHalf, kHalf}}) {
+  for (const auto& [stored, flowing] :
+       {std::pair{kFloat, kFloat}, {kHalf, kFloat}, {kHalf, kHalf}}) {
     all.push_back({"CorrelationArgmaxWarp",
                    {stored, stored, flowing, stored, kInt},
                    {flowing, kInt},

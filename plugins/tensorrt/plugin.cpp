@@ -61,7 +61,9 @@ class Plugin final : public IPluginV3,
   const char* getPluginName() const noexcept override { return kind_.name; }
   const char* getPluginVersion() const noexcept override { return kVersion; }
   const char* getPluginNamespace() const noexcept override { return kNamespace; }
-  const PluginFieldCollection* getFieldsToSerialize() noexcept override { return &kFieldCollection; }
+  const PluginFieldCollection* getFieldsToSerialize() noexcept override {
+    return &kFieldCollection;
+  }
   int32_t getNbOutputs() const noexcept override { return kind_.outputs; }
 
   int32_t configurePlugin(const DynamicPluginTensorDesc*, int32_t, const DynamicPluginTensorDesc*,
@@ -123,7 +125,8 @@ class Plugin final : public IPluginV3,
     operands.previous_detail = inputs[kind_.detail + 1];
     operands.first = static_cast<const int*>(inputs[kind_.inputs - 1]);
     operands.warped = outputs[0];
-    operands.displacement = static_cast<int*>(kind_.matches ? outputs[1] : const_cast<void*>(inputs[2]));
+    operands.displacement =
+        static_cast<int*>(kind_.matches ? outputs[1] : const_cast<void*>(inputs[2]));
     operands.workspace = workspace;
     cuda::Launch launches[cuda::kMostLaunches];
     for (int i = 0, count = cuda::plan_launches(operands, launches); i < count; ++i) {
@@ -134,7 +137,8 @@ class Plugin final : public IPluginV3,
   }
 
  private:
-  cuda::Operands sizes(const PluginTensorDesc& leader, const Dims& first, const Dims& detail) const {
+  cuda::Operands sizes(const PluginTensorDesc& leader, const Dims& first,
+                       const Dims& detail) const {
     cuda::Operands operands{};
     operands.rows = static_cast<int>(detail.d[2] / cuda::kCell);
     operands.columns = static_cast<int>(detail.d[3] / cuda::kCell);

@@ -97,7 +97,8 @@ MTU_AVX2 void run(Grid grid, const std::vector<View>& sources, const std::vector
   for (int index = 0; index * kTilesPerBlock < tile_count(grid, kStep); ++index) {
     const TileBlock<kStep, kTilesPerBlock> block(grid, index);
     transform_down(sources, grid, block, in_rows, in_row, width);
-    for (const Run& run : block) spread_down<kStep>(gradients, grid, run, out_rows, out_row, columns);
+    for (const Run& run : block)
+      spread_down<kStep>(gradients, grid, run, out_rows, out_row, columns);
     for (int y = 0; y < kSide; ++y) {
       transform_across(in_rows + y * in_row, block.first_column, block.tiles, width, in, in_point);
       spread_across<kStep>(out_rows + y * out_row, block.tiles, columns, spread, out_point);

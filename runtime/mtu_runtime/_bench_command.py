@@ -12,15 +12,27 @@ from ._clip import DELAY
 from ._console import parse_size, progress_bar
 from ._frames import check_size
 from ._memory import peak_memory
-from ._options import Device, DeviceOption, GpuOption, JsonOption, NativeOption, ThreadsOption, open_engine
+from ._options import (
+    Device,
+    DeviceOption,
+    GpuOption,
+    JsonOption,
+    NativeOption,
+    ThreadsOption,
+    open_engine,
+)
 
 _CPU_FRAMES, _GPU_FRAMES = (2, 20), (20, 300)  # to warm up, and to time
 
 
 def bench(
-    model: Annotated[Path | None, Argument(help="An ONNX file or a plan. [default: the shipped model]")] = None,
+    model: Annotated[
+        Path | None, Argument(help="An ONNX file or a plan. [default: the shipped model]")
+    ] = None,
     size: Annotated[str, Option(help="The frames' size, WxH.")] = "1280x720",
-    frames: Annotated[int | None, Option(min=1, max=10**6, help="Frames to time. [default: 20, or 300 on a GPU]")] = None,
+    frames: Annotated[
+        int | None, Option(min=1, max=10**6, help="Frames to time. [default: 20, or 300 on a GPU]")
+    ] = None,
     device: DeviceOption = Device.auto,
     gpu: GpuOption = 0,
     threads: ThreadsOption = None,
@@ -35,7 +47,9 @@ def bench(
         warm_up, usual = _GPU_FRAMES if backend.gpu is not None else _CPU_FRAMES
         frames = frames or usual
         # A panning texture, so that the warp moves something and no frame is a cut.
-        blocks = np.random.default_rng(0).integers(0, 256, (height // 16 + 1, width // 16 + 9, 3), np.uint8)
+        blocks = np.random.default_rng(0).integers(
+            0, 256, (height // 16 + 1, width // 16 + 9, 3), np.uint8
+        )
         texture = blocks.repeat(16, 0).repeat(16, 1)
         seconds = []
         with progress_bar("frames") as progress:
@@ -65,7 +79,8 @@ def bench(
         "{backend}: {stacks} stacks, {precision} file, {width}x{height}, {frames} frames",
         "latency      median {median_ms:.1f} ms, 99th percentile {p99_ms:.1f} ms",
         "speed        {fps:.2f} frames/s",
-        "peak memory  {peak_memory_mb:.0f} MB" + ", and {gpu_memory_mb:.0f} MB on the GPU" * bool(gpu_bytes),
+        "peak memory  {peak_memory_mb:.0f} MB"
+        + ", and {gpu_memory_mb:.0f} MB on the GPU" * bool(gpu_bytes),
     ]
     if backend.gpu is not None:
         lines.append("The paper gives 33 ms for two stacks in FP16 at 1280x720 on an RTX 3090.")

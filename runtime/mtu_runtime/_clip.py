@@ -37,5 +37,7 @@ class Clip:
     def _step(self, index: int) -> Pending:
         start = self._shot_start(index)
         end = max(i for i in range(index, self._count) if self._shot_start(i) == start)
-        window = [min(max(index + offset, start), end) % SLOTS for offset in range(-DELAY, DELAY + 1)]
+        window = [
+            min(max(index + offset, start), end) % SLOTS for offset in range(-DELAY, DELAY + 1)
+        ]
         return self._stream.step(window, first=index == start)

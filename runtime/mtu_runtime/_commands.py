@@ -15,7 +15,9 @@ def _launch(module: str, function: str) -> None:
     except ModuleNotFoundError as error:
         if error.name not in _EXTRA_MODULES:
             raise
-        notice(f"error: This command needs {error.name}. Install mtu-deblur with its [export] extra.")
+        notice(
+            f"error: This command needs {error.name}. Install mtu-deblur with its [export] extra."
+        )
         sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)

@@ -8,7 +8,7 @@ from pathlib import Path
 from ._errors import ModelError
 
 FORMAT_VERSION = 1
-CELL = 4  # a model's height and width are multiples of this
+CELL = 4  # pixels along the side of a matched cell; a model's sides are multiples of it
 FRAME_INPUTS = tuple(f"frame_{index}" for index in range(5))
 FIRST = "first"
 RESTORED = "restored"

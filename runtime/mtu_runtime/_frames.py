@@ -36,11 +36,15 @@ class FrameForm:
     on_gpu: bool = False
 
     @classmethod
-    def checked(cls, shape: tuple[int, ...], dtype: np.dtype, *, on_gpu: bool = False) -> "FrameForm":
+    def checked(
+        cls, shape: tuple[int, ...], dtype: np.dtype, *, on_gpu: bool = False
+    ) -> "FrameForm":
         if len(shape) != 3 or shape[2] != 3:
             raise FrameError(f"The frame's shape is {shape}. Give height × width × 3 RGB samples.")
         if dtype not in _SAMPLE_TYPES:
-            raise FrameError(f"The frame's type is {dtype}. Give uint8, uint16, or float32 in [0, 1].")
+            raise FrameError(
+                f"The frame's type is {dtype}. Give uint8, uint16, or float32 in [0, 1]."
+            )
         check_size(shape[1], shape[0])
         return cls(shape[0], shape[1], dtype, on_gpu)
 

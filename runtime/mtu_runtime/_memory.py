@@ -24,7 +24,9 @@ def free_memory() -> int | None:
     for folder, limit_name, used_name in _CGROUP_FILES:
         limit, used = _number(f"{folder}/{limit_name}"), _number(f"{folder}/{used_name}")
         if limit and used:
-            cached = (_number(f"{folder}/memory.stat", f"{age}_file ") for age in ("active", "inactive"))
+            cached = (
+                _number(f"{folder}/memory.stat", f"{age}_file ") for age in ("active", "inactive")
+            )
             bounds.append(limit - used + sum(size or 0 for size in cached))
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
@@ -34,4 +36,6 @@ def free_memory() -> int | None:
 
 def peak_memory() -> int:
     # getrusage would count what the parent process held when it started this one.
-    return _number("/proc/self/status", "VmHWM:") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return (
+        _number("/proc/self/status", "VmHWM:") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    )

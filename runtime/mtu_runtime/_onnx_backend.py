@@ -32,7 +32,9 @@ def open_session(
     options.log_severity_level = _FATAL_ONLY
     options.intra_op_num_threads = threads or _allowed_cores()
     options.enable_mem_pattern = False  # it would hold a second copy of the working memory
-    options.add_session_config_entry("session.force_spinning_stop", "1")  # the encoder needs the cores
+    options.add_session_config_entry(
+        "session.force_spinning_stop", "1"
+    )  # the encoder needs the cores
     if native:
         options.register_custom_ops_library(str(library_path()))
     providers = ["CPUExecutionProvider"] if gpu is None else [(_CUDA, {"device_id": gpu})]
@@ -79,7 +81,9 @@ class OnnxBackend:
         self.place = ("cpu", 0) if gpu is None else ("cuda", gpu)
         self.computes_in_fp16 = gpu is not None and self.info.precision == "fp16"
         self._native_layers = native and bool(library().mtu_has_avx2())
-        operators = "native operators" if self._native_layers else "native matching" if native else "stock"
+        operators = (
+            "native operators" if self._native_layers else "native matching" if native else "stock"
+        )
         self.description = f"ONNX Runtime, {'CPU, ' + operators if gpu is None else f'GPU {gpu}'}"
         self._reserved = 0
 
@@ -107,7 +111,8 @@ class OnnxBackend:
         needed, free = own + max(working - self._reserved, 0), free_memory()
         if free is not None and needed > free:
             raise DeviceError(
-                f"{form.width}x{form.height} frames need about {needed / 1e9:.1f} GB of memory, and "
+                f"{form.width}x{form.height} frames need about {needed / 1e9:.1f} GB of memory, "
+                "and "
                 f"{max(free, 0) / 1e9:.1f} GB is free. Scale the frames down, or free some memory."
             )
         self._reserved = max(self._reserved, working)  # ONNX Runtime keeps it for the next stream
@@ -159,7 +164,7 @@ class _OnnxStream:
             binding.bind_cpu_input(FIRST, flag)
             for name, source in self._pairs.items():
                 binding.bind_ortvalue_input(name, self._outputs[source])
-            # ONNX Runtime's pool supplies the outputs from what the early layers have finished with.
+            # ONNX Runtime's pool supplies the outputs from what early layers have finished with.
             for name in self._output_names:
                 binding.bind_output(name, *self._place)
             self._session.run_with_iobinding(binding)

@@ -20,12 +20,16 @@ class Device(StrEnum):
 
 DeviceOption = Annotated[Device, Option(help="Where the model runs.")]
 GpuOption = Annotated[int, Option(min=0, help="Which GPU.")]
-ThreadsOption = Annotated[int | None, Option(min=1, max=MOST_THREADS, help="CPU threads for the model.")]
+ThreadsOption = Annotated[
+    int | None, Option(min=1, max=MOST_THREADS, help="CPU threads for the model.")
+]
 NativeOption = Annotated[bool, Option("--native/--no-native", help="Use our CPU operators.")]
 JsonOption = Annotated[bool, Option("--json", help="Print the report as JSON.")]
 
 
-def open_engine(model: Path | None, device: Device, gpu: int, threads: int | None, native: bool) -> Engine:
+def open_engine(
+    model: Path | None, device: Device, gpu: int, threads: int | None, native: bool
+) -> Engine:
     """Unlike the library, a command runs the ONNX file beside a plan that it cannot use."""
     try:
         return Engine(model, device=device, gpu=gpu, threads=threads, native=native)

@@ -6,18 +6,20 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from mtu_export._matching import CELL
+from mtu_runtime._format import CELL
 
 from ._pairs import Image
 
-Floats = NDArray[np.float32]
+Floats = NDArray[np.floating]  # FP32, though NumPy's stubs widen most results
 
 
 @dataclass(frozen=True)
 class Clip:
     blurry: Image  # T×H×W×3
     sharp: Image
-    flow: Floats  # T×H/4×W/4×2: from each cell to its place in the frame before, in pixels, x then y
+    flow: (
+        Floats  # T×H/4×W/4×2: from each cell to its place in the frame before, in pixels, x then y
+    )
 
     def reoriented(self, rng: np.random.Generator) -> "Clip":
         """One of the eight flips and turns, without copying the frames."""

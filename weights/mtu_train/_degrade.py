@@ -14,7 +14,9 @@ def degraded(rng: np.random.Generator, clip: Clip, *, keep_all: bool, noise_leve
     if noise_level:
         shape = (*blurry.shape[:3], rng.choice([1, 3]))
         noise = np.rint(rng.standard_normal(shape, np.float32) * noise_level).astype(np.int16)
-        blurry, sharp = ((frames + noise).clip(0, 255).astype(np.uint8) for frames in (blurry, sharp))
+        blurry, sharp = (
+            (frames + noise).clip(0, 255).astype(np.uint8) for frames in (blurry, sharp)
+        )
     draw = rng.random()
     if draw < 0.3:
         blurry = _through_h264(blurry, crf=int(rng.integers(15, 30)))
@@ -40,9 +42,11 @@ def _through_h264(frames: Image, crf: int) -> Image:
     packets = []
     for time, pixels in enumerate(frames):
         planes = cv2.cvtColor(pixels, cv2.COLOR_RGB2YUV_I420)
-        frame = av.VideoFrame.from_ndarray(planes, format="yuv420p")  # type: ignore[arg-type]
+        frame = av.VideoFrame.from_ndarray(planes, format="yuv420p")
         frame.pts = time
         packets += encoder.encode(frame)
     packets += encoder.encode(None)
     decoded = [frame for packet in (*packets, None) for frame in decoder.decode(packet)]
-    return np.array([cv2.cvtColor(f.to_ndarray(), cv2.COLOR_YUV2RGB_I420) for f in decoded], np.uint8)
+    return np.array(
+        [cv2.cvtColor(f.to_ndarray(), cv2.COLOR_YUV2RGB_I420) for f in decoded], np.uint8
+    )

@@ -22,7 +22,9 @@ def drawn_picture(rng: np.random.Generator, side: int) -> Image:
         width, height = np.minimum(6 / rng.uniform(0.01, 1, 2), 300).astype(int).tolist()
         match rng.integers(4):
             case 0:
-                cv2.ellipse(picture, ((x, y), (2 * width, height), rng.uniform(0, 180)), colour(), -1)
+                cv2.ellipse(
+                    picture, ((x, y), (2 * width, height), rng.uniform(0, 180)), colour(), -1
+                )
             case 1:
                 cv2.rectangle(picture, (x, y), (x + 2 * width, y + 2 * height), colour(), -1)
             case 2:
@@ -31,5 +33,7 @@ def drawn_picture(rng: np.random.Generator, side: int) -> Image:
             case _:
                 text = "".join(rng.choice(list(string.ascii_letters + string.digits + "  "), 9))
                 scale = rng.uniform(0.7, 3)
-                cv2.putText(picture, text, (x, y), int(rng.integers(5)), scale, colour(), int(2 * scale))
+                cv2.putText(
+                    picture, text, (x, y), int(rng.integers(5)), scale, colour(), int(2 * scale)
+                )
     return cv2.resize(picture, (side, side), interpolation=cv2.INTER_AREA)  # type: ignore[return-value]

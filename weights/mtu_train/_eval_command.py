@@ -12,12 +12,19 @@ import torch
 from typer import Argument, Option
 
 from mtu_export._checkpoint import load_model
-from mtu_export._matching import CELL
 from mtu_export._model import Mtu
 from mtu_runtime import Engine, MtuError
 from mtu_runtime._console import progress_bar
+from mtu_runtime._format import CELL
 from mtu_runtime._loading import is_plan
-from mtu_runtime._options import Device, DeviceOption, GpuOption, JsonOption, ThreadsOption, open_engine
+from mtu_runtime._options import (
+    Device,
+    DeviceOption,
+    GpuOption,
+    JsonOption,
+    ThreadsOption,
+    open_engine,
+)
 
 from ._devices import torch_device
 from ._footage import checked_size
@@ -31,9 +38,13 @@ Scores = dict[str, dict[str, float]]  # by row, then by measure
 def evaluate(
     files: Annotated[
         list[Path],
-        Argument(metavar="[MODEL] PAIRS", help="A checkpoint, ONNX file or plan, and a folder of pairs."),
+        Argument(
+            metavar="[MODEL] PAIRS", help="A checkpoint, ONNX file or plan, and a folder of pairs."
+        ),
     ],
-    match_every_stack: Annotated[bool, Option("--match-every-stack", help="The checkpoint matches in each stack.")] = False,
+    match_every_stack: Annotated[
+        bool, Option("--match-every-stack", help="The checkpoint matches in each stack.")
+    ] = False,
     device: DeviceOption = Device.auto,
     gpu: GpuOption = 0,
     threads: ThreadsOption = None,
@@ -46,7 +57,10 @@ def evaluate(
     clips = find_pairs(files[-1])
     for clip in clips:
         if min(checked_size(clip)) < CELL * SSIM_WINDOW:
-            raise MtuError(f"'{clip.blurry[0]}' is too small for SSIM. Give sides of {CELL * SSIM_WINDOW} pixels or more.")
+            raise MtuError(
+                f"'{clip.blurry[0]}' is too small for SSIM. Give sides of {CELL * SSIM_WINDOW} "
+                "pixels or more."
+            )
     if threads:
         torch.set_num_threads(threads)
     with ExitStack() as stack:
@@ -66,7 +80,9 @@ def evaluate(
                 progress.advance(task)
     every = [scores for frames in by_clip.values() for scores in frames]
     report: dict[str, Any] = {"frames": len(every), **_means(every)}
-    report["gain"] = {key: value - report["input"][key] for key, value in report["restored"].items()}
+    report["gain"] = {
+        key: value - report["input"][key] for key, value in report["restored"].items()
+    }
     report["clips"] = {name: _means(frames) for name, frames in by_clip.items()}
     print(json.dumps(report) if as_json else "\n".join(_lines(report)))
 
@@ -93,7 +109,10 @@ def _means(frames: list[Scores]) -> Scores:
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
-    yield f"Means of {report['frames']} frames. 'Aligned' is after the best translation, as in the paper."
+    yield (
+        f"Means of {report['frames']} frames. 'Aligned' is after the best translation, as in the "
+        "paper."
+    )
     yield f"{'':20}plain PSNR  plain SSIM  aligned PSNR  aligned SSIM"
     for row in ("input", "restored", "gain"):
         sign = "+" * (row == "gain")

@@ -25,8 +25,9 @@ def accelerate(module: nn.Module) -> None:
         if isinstance(child, nn.Conv2d):
             child.forward = partial(_convolve, child, relu=False)  # type: ignore[method-assign]
         elif isinstance(child, nn.Sequential):  # convolutions, each with a ReLU
-            if all(layer.stride in ((1, 1), (2, 2)) for layer in child[::2]):
-                child.forward = partial(_chain, list(child[::2]))  # type: ignore[method-assign]
+            layers = [layer for layer in child if isinstance(layer, _Convolution)]
+            if all(layer.stride in ((1, 1), (2, 2)) for layer in layers):
+                child.forward = partial(_chain, layers)  # type: ignore[method-assign]
         else:
             accelerate(child)
 
@@ -74,7 +75,12 @@ def _addresses(*tensors: Tensor | None) -> list[ctypes.c_void_p]:
 class _Winograd(torch.autograd.Function):
     @staticmethod
     def forward(
-        context: Any, pixels: Tensor, weights: Tensor, bias: Tensor, phases: tuple[int, int], relu: bool
+        context: Any,
+        pixels: Tensor,
+        weights: Tensor,
+        bias: Tensor,
+        phases: tuple[int, int],
+        relu: bool,
     ) -> Tensor:
         images, height, width, inputs = pixels.shape
         shrink, grow = (2 if count == 4 else 1 for count in phases)

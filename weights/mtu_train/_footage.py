@@ -95,7 +95,10 @@ class Footage:
     def _real(self, rng: np.random.Generator, rescale: bool) -> Clip:
         pair = self.pairs[rng.choice(len(self.pairs), p=self._pair_odds)]
         start = rng.integers(max(len(pair.sharp) - CLIP_FRAMES, 0) + 1)
-        paths = (*pair.blurry[start : start + CLIP_FRAMES], *pair.sharp[start : start + CLIP_FRAMES])
+        paths = (
+            *pair.blurry[start : start + CLIP_FRAMES],
+            *pair.sharp[start : start + CLIP_FRAMES],
+        )
         scale = rng.uniform(0.45, 1) if rescale and rng.random() < 0.55 else 1.0
         blurry, sharp = np.split(self._crop(rng, [self._read(path) for path in paths], scale), 2)
         return Clip(blurry, sharp, estimate_flow(sharp))
@@ -138,7 +141,7 @@ class Footage:
             picture = _read_video(self._videos[rng.integers(len(self._videos))], rng.random())[0]
         # Of two crops the busier one, since a blank wall teaches little.
         crops = [self._crop(rng, [picture], rng.uniform(0.4, 1), side)[0] for _ in range(2)]
-        return max(crops, key=lambda crop: np.abs(np.diff(crop[::8, :, 1].astype(int))).mean())  # type: ignore[no-any-return]
+        return max(crops, key=lambda crop: np.abs(np.diff(crop[::8, :, 1].astype(int))).mean())
 
     def _crop(
         self, rng: np.random.Generator, frames: Sequence[Image], scale: float, side: int = 0
@@ -152,7 +155,9 @@ class Footage:
         top, left = rng.integers(0, full - region + 1)
         crops = (frame[top : top + region[0], left : left + region[1]] for frame in frames)
         target = (int(size[1]), int(size[0]))
-        return np.array([cv2.resize(c, target, interpolation=cv2.INTER_AREA) for c in crops], np.uint8)
+        return np.array(
+            [cv2.resize(c, target, interpolation=cv2.INTER_AREA) for c in crops], np.uint8
+        )
 
 
 def _read_photo(path: Path) -> Image:

@@ -27,11 +27,13 @@ def ssim(picture: Floats, truth: Floats) -> float:
     product, squares = mean_a * mean_b, mean_a**2 + mean_b**2
     covariance, variances = local_mean(a * b) - product, local_mean(a * a + b * b) - squares
     c1, c2 = 0.01**2, 0.03**2
-    return float(np.mean((2 * product + c1) * (2 * covariance + c2) / ((squares + c1) * (variances + c2))))
+    return float(
+        np.mean((2 * product + c1) * (2 * covariance + c2) / ((squares + c1) * (variances + c2)))
+    )
 
 
 def aligned(picture: Floats, truth: Floats) -> tuple[Floats, Floats]:
-    """Both pictures where they overlap, under the whole-pixel translation of least squared error."""
+    """Where both pictures overlap, under the whole-pixel translation of least squared error."""
     height, width = truth.shape[:2]
     reach = min(_REACH, (min(height, width) - SSIM_WINDOW) // 2)
     core = truth[reach : height - reach, reach : width - reach]

@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mtu_export._matching import (
-    CELL,
     RADIUS,
     SPAN,
     Aligner,
@@ -16,6 +15,7 @@ from mtu_export._matching import (
     scores_in_margin,
 )
 from mtu_export._model import Mtu, State
+from mtu_runtime._format import CELL
 
 from ._recipe import Recipe
 from ._streams import Sample, Stream
@@ -75,7 +75,9 @@ class Objective(nn.Module):
         for remaining in reversed(range(recipe.unroll)):
             columns = zip(*(stream.advance() for stream in streams), strict=True)
             sample = Sample(*(torch.stack(column).to(guided.device) for column in columns))
-            window = [f.contiguous(memory_format=torch.channels_last) for f in sample.window.unbind(1)]
+            window = [
+                f.contiguous(memory_format=torch.channels_last) for f in sample.window.unbind(1)
+            ]
             if state:
                 state = state._replace(restored=_carried(state.restored, window[1], sample.shift))
             # The lesser losses are costly, so only the last frame of a step bears them.
@@ -125,7 +127,9 @@ def _shifted(previous: Tensor, shift: Tensor, margin: int) -> Tensor:
     height, width = (side + 2 * margin for side in previous.shape[-2:])
     padded = F.pad(previous, [margin + reach] * 4)
     corners = (shift + reach).tolist()
-    views = [padded[i : i + 1, :, y : y + height, x : x + width] for i, (x, y) in enumerate(corners)]
+    views = [
+        padded[i : i + 1, :, y : y + height, x : x + width] for i, (x, y) in enumerate(corners)
+    ]
     return _batched(views)
 
 

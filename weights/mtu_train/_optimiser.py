@@ -16,7 +16,13 @@ _STEPS_PER_BASIS = 20
 _STEPS_PER_COVARIANCE = 2
 _WEIGHT_DECAY = 0.03
 # The first layers read small differences and the last write small corrections.
-_RATE_SCALES = {"base_conv": 4.0, "inp_prev_conv": 2.0, "out": 0.15, "deblur_layer": 0.15, "enc1": 0.5}
+_RATE_SCALES = {
+    "base_conv": 4.0,
+    "inp_prev_conv": 2.0,
+    "out": 0.15,
+    "deblur_layer": 0.15,
+    "enc1": 0.5,
+}
 
 
 class Soap(torch.optim.Optimizer):
@@ -32,7 +38,9 @@ class Soap(torch.optim.Optimizer):
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
             parameters = group["params"]
-            gradient = torch.stack([torch.zeros_like(p) if p.grad is None else p.grad for p in parameters])
+            gradient = torch.stack(
+                [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
+            )
             is_kernel = gradient.ndim == 5
             if is_kernel:  # layers × outputs × taps × inputs
                 gradient = gradient.permute(0, 1, 3, 4, 2).flatten(2, 3).contiguous()

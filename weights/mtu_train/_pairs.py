@@ -72,4 +72,7 @@ def _folder_pairs(root: Path) -> Iterator[tuple[Path, Path]]:
                 named = re.fullmatch(rf"(.*_)?({blurry}|{sharp})", side.name)
                 if named and side.is_relative_to(root):
                     prefix = named[1] or ""
-                    yield side.with_name(prefix + blurry) / inner, side.with_name(prefix + sharp) / inner
+                    yield (
+                        side.with_name(prefix + blurry) / inner,
+                        side.with_name(prefix + sharp) / inner,
+                    )

@@ -24,7 +24,9 @@ class Recipe:
     def rate_at(self, step: int) -> float:
         done = step / self.steps
         if self.as_published:
-            return self.learning_rate / (1 if done < 1000 / 1300 else 4 if done < 1250 / 1300 else 16)
+            return self.learning_rate / (
+                1 if done < 1000 / 1300 else 4 if done < 1250 / 1300 else 16
+            )
         return self.learning_rate * min((step + 1) / 60, 1, (1 - done) / 0.65 + 0.01)
 
     def patch_at(self, step: int) -> int:

@@ -9,11 +9,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mtu_export._matching import CELL, warp
+from mtu_export._matching import warp
 from mtu_export._model import Mtu
 from mtu_export._sequence_check import steps_of
 from mtu_runtime import Engine
-from mtu_runtime._format import DISPLACEMENT
+from mtu_runtime._format import CELL, DISPLACEMENT
 
 from ._clip import Floats
 from ._metrics import aligned, psnr, ssim
@@ -28,7 +28,9 @@ class Restored(NamedTuple):
 def restore(model: Mtu | Engine, clip: PairedClip, device: torch.device) -> Iterator[Restored]:
     frames = (read_image(path) / np.float32(255) for path in clip.blurry)
     if isinstance(model, Engine):
-        for frame, outputs in steps_of(model, frames, [DISPLACEMENT] * (model._backend.info.stacks > 1)):
+        for frame, outputs in steps_of(
+            model, frames, [DISPLACEMENT] * (model._backend.info.stacks > 1)
+        ):
             moves = outputs.get(DISPLACEMENT)
             yield Restored(frame, None if moves is None else torch.tensor(moves))
         return
@@ -39,8 +41,10 @@ def restore(model: Mtu | Engine, clip: PairedClip, device: torch.device) -> Iter
         return _padded(read_image(clip.blurry[index]) / np.float32(255)).to(device)
 
     for step in model.run_stream(tensor, len(clip.blurry)):
-        frame = step.state.restored[0, :, :height, :width].permute(1, 2, 0).contiguous()
-        yield Restored(frame.cpu().numpy(), step.displacements[max(model.variant.live_matches - 1, 0)].cpu())
+        pixels = step.state.restored[0, :, :height, :width].permute(1, 2, 0).contiguous()
+        yield Restored(
+            pixels.cpu().numpy(), step.displacements[max(model.variant.live_matches - 1, 0)].cpu()
+        )
 
 
 def picture_scores(picture: Floats, truth: Floats) -> dict[str, float]:
@@ -56,7 +60,9 @@ def picture_scores(picture: Floats, truth: Floats) -> dict[str, float]:
 def motion_scores(truth: Floats, earlier_truth: Floats, displacement: Tensor) -> dict[str, float]:
     """The last sharp frame at quarter size, moved by the displacements, against this one."""
     now, before = (F.avg_pool2d(_padded(picture), CELL) for picture in (truth, earlier_truth))
-    target, moved = (t[0].permute(1, 2, 0).contiguous().numpy() for t in (now, warp(before, displacement, 1)))
+    target, moved = (
+        t[0].permute(1, 2, 0).contiguous().numpy() for t in (now, warp(before, displacement, 1))
+    )
     return {"psnr": psnr(moved, target), "ssim": ssim(moved, target)}
 
 

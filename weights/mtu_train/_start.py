@@ -33,7 +33,7 @@ def grow(model: Mtu, source: Mtu) -> None:
 
 
 def _weights(name: str, shape: torch.Size, channels: int) -> Tensor:
-    random = torch.randn(shape) / (shape[1] * shape[2] * shape[3]) ** 0.5
+    random: Tensor = torch.randn(shape) / (shape[1] * shape[2] * shape[3]) ** 0.5
     picture = min(3, channels)
     if name == "out":
         return 0 * random
@@ -43,7 +43,7 @@ def _weights(name: str, shape: torch.Size, channels: int) -> Tensor:
         weights[range(picture), range(picture), 1, 1] = _PICTURE_GAIN
         return weights
     if name.startswith("inp_prev_conv"):  # differences between the frames
-        by_frame = random.unflatten(1, (5, 3))
+        by_frame: Tensor = random.unflatten(1, (5, 3))
         return 2 * (by_frame - by_frame.mean(1, keepdim=True)).flatten(1, 2)
     if name.startswith("motion_layer"):
         return random - random.mean((2, 3), keepdim=True)
@@ -54,7 +54,7 @@ def _weights(name: str, shape: torch.Size, channels: int) -> Tensor:
         return weights
     if ".dec" in name:  # bilinear, which leaves no chequerboard
         taps = torch.tensor([0.25, 0.75, 0.75, 0.25])
-        mixing = torch.randn(*shape[:2], 1, 1) / shape[0] ** 0.5
+        mixing: Tensor = torch.randn(*shape[:2], 1, 1) / shape[0] ** 0.5
         return (0.2 if ".dec2." in name else 0.5) * mixing * taps[:, None] * taps
     if name.endswith(".2") or ".RB_end." in name:
         return 0.2 * random

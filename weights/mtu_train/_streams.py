@@ -14,8 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtu_export._matching import CELL, RADIUS
+from mtu_export._matching import RADIUS
 from mtu_export._model import State, window_at
+from mtu_runtime._format import CELL
 
 from ._clip import Clip
 from ._footage import Footage
@@ -45,7 +46,9 @@ class Stream:
         length = count
         self._colours, self._gain = np.arange(3), np.ones(3, np.float32)
         if not recipe.as_published:
-            length = _LONG_STREAM if rng.random() < 0.04 else min(count, int(rng.choice([8, 10, 12])))
+            length = (
+                _LONG_STREAM if rng.random() < 0.04 else min(count, int(rng.choice([8, 10, 12])))
+            )
             if rng.random() < 0.3:
                 self._colours = rng.permutation(3)
             if rng.random() < 0.5:
@@ -78,7 +81,9 @@ class Stream:
         region = np.s_[:, CELL * y : CELL * (y + cells), CELL * x : CELL * (x + cells)]
         times = [self._order[i] for i in window_at(self._time, len(self._order))]
         frames = np.concatenate([self._clip.blurry[region][times], self._clip.sharp[region][[now]]])
-        pictures = torch.from_numpy(frames[..., self._colours] * (self._gain / 255)).permute(0, 3, 1, 2)
+        pictures = torch.from_numpy(frames[..., self._colours] * (self._gain / 255)).permute(
+            0, 3, 1, 2
+        )
         self._time += 1
         return Sample(
             window=pictures[:5],

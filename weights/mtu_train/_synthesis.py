@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from mtu_export._matching import CELL
+from mtu_runtime._format import CELL
 
 from ._clip import Clip, Floats, estimate_flow
 from ._pairs import Image
@@ -96,7 +96,7 @@ def cut_out(rng: np.random.Generator, light: Floats) -> Floats:
         centre = rng.uniform(0, (width, height))
         axes = np.exp(rng.uniform(np.log(5), np.log(110), 2))
         if rng.random() < 0.5:
-            cv2.ellipse(mask, (centre, 2 * axes, rng.uniform(0, 180)), (255,), -1, cv2.LINE_AA)  # type: ignore[call-overload]
+            cv2.ellipse(mask, (centre, 2 * axes, rng.uniform(0, 180)), (255,), -1, cv2.LINE_AA)  # type: ignore[arg-type]
         else:
             corners = (centre + rng.normal(size=(5, 2)) * axes).astype(np.int32)
             cv2.fillConvexPoly(mask, cv2.convexHull(corners), (255,), cv2.LINE_AA)
@@ -136,7 +136,7 @@ def blur_along_motion(sharp: Image, exposure: float) -> Clip:
         total = np.zeros_like(light)
         for moment in exposure * _moments(samples):
             places = (grid - moment * velocity - moment**2 * bend).astype(np.float32)
-            total += cv2.remap(light, places, None, cv2.INTER_LINEAR, None, cv2.BORDER_REFLECT)  # type: ignore[call-overload]
+            total += cv2.remap(light, places, None, cv2.INTER_LINEAR, None, cv2.BORDER_REFLECT)
         blurry.append(to_picture(total / np.float32(samples)))
     return Clip(np.stack(blurry), sharp, backward)
 
@@ -149,5 +149,5 @@ def _composite(views: Sequence[Floats]) -> Floats:
     result = views[0]
     for view in views[1:]:
         clear = cv2.cvtColor(1 - view[..., 3], cv2.COLOR_GRAY2RGB)
-        result = result * clear + cv2.cvtColor(view, cv2.COLOR_RGBA2RGB)  # type: ignore[assignment]
+        result = result * clear + cv2.cvtColor(view, cv2.COLOR_RGBA2RGB)
     return result

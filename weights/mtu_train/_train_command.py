@@ -13,10 +13,10 @@ import typer
 from typer import Argument, Option
 
 from mtu_export._checkpoint import load_model
-from mtu_export._matching import CELL
 from mtu_export._model import Mtu, Variant
 from mtu_runtime._console import INTERRUPTED, notice, progress_bar
 from mtu_runtime._errors import MtuError
+from mtu_runtime._format import CELL
 from mtu_runtime._options import Device, DeviceOption, GpuOption, ThreadsOption
 
 from ._devices import torch_device
@@ -34,7 +34,9 @@ def train(
     pairs: Annotated[
         list[Path] | None, Argument(help="Folders of pairs, laid out as GoPro, DVD or REDS.")
     ] = None,
-    output: Annotated[Path, Option("-o", "--output", help="The checkpoint to write.")] = Path("mtu.safetensors"),
+    output: Annotated[Path, Option("-o", "--output", help="The checkpoint to write.")] = Path(
+        "mtu.safetensors"
+    ),
     sharp: Annotated[
         list[Path] | None, Option(help="Sharp photographs or video to blur; may be repeated.")
     ] = None,
@@ -43,21 +45,31 @@ def train(
     stacks: Annotated[int | None, Option(min=1, max=32, help="[default: 2]")] = None,
     channels: Annotated[int | None, Option(min=1, max=256, help="[default: 26]")] = None,
     blocks: Annotated[int | None, Option(min=0, max=32, help="[default: 8]")] = None,
-    match_every_stack: Annotated[bool, Option("--match-every-stack", help="Match in each stack.")] = False,
-    paper_recipe: Annotated[bool, Option("--paper-recipe", help="Train as the paper does.")] = False,
+    match_every_stack: Annotated[
+        bool, Option("--match-every-stack", help="Match in each stack.")
+    ] = False,
+    paper_recipe: Annotated[
+        bool, Option("--paper-recipe", help="Train as the paper does.")
+    ] = False,
     steps: Annotated[int | None, Option(min=1, help="Steps in the whole run.")] = None,
     batch: Annotated[int | None, Option(min=1, max=256, help="Clips in a step.")] = None,
-    patch: Annotated[int | None, Option(min=16, max=512, help="Patch side, a multiple of 4.")] = None,
+    patch: Annotated[
+        int | None, Option(min=16, max=512, help="Patch side, a multiple of 4.")
+    ] = None,
     learning_rate: Annotated[float | None, Option(min=0, help="The peak rate.")] = None,
     report_every: Annotated[int, Option(min=1, help="Steps between reports.")] = 500,
     seed: Annotated[int, Option(min=0, max=2**32 - 1)] = 0,
     device: DeviceOption = Device.auto,
     gpu: GpuOption = 0,
     threads: ThreadsOption = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace OUTPUT; do not resume.")] = False,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Replace OUTPUT; do not resume.")
+    ] = False,
 ) -> None:
     """Train MTU weights. Run the same command again to resume."""
-    recipe = _recipe(paper_recipe, steps=steps, batch=batch, patch=patch, learning_rate=learning_rate)
+    recipe = _recipe(
+        paper_recipe, steps=steps, batch=batch, patch=patch, learning_rate=learning_rate
+    )
     if not pairs and (paper_recipe or not sharp):
         other = "" if paper_recipe else ", or sharp material with --sharp"
         raise MtuError(f"There is nothing to train on. Give a folder of pairs{other}.")
@@ -78,7 +90,9 @@ def train(
     clips = [clip for root in pairs or [] for clip in find_pairs(root)]
     held_out = find_pairs(validation) if validation else []
     if {c.sharp[0].resolve() for c in clips} & {c.sharp[0].resolve() for c in held_out}:
-        raise MtuError(f"The pairs in '{validation}' are among the training pairs. Keep them apart.")
+        raise MtuError(
+            f"The pairs in '{validation}' are among the training pairs. Keep them apart."
+        )
     footage = Footage(clips, sharp or [], max(recipe.patch, recipe.late_patch))
     trainer = Trainer(model, footage, recipe, seed=seed, device=place)
     if resuming:
@@ -133,7 +147,11 @@ def _starting_model(
 
 
 def _loop(
-    trainer: Trainer, steps: int, report_every: int, scorer: Validation | None, paths: tuple[Path, Path]
+    trainer: Trainer,
+    steps: int,
+    report_every: int,
+    scorer: Validation | None,
+    paths: tuple[Path, Path],
 ) -> None:
     losses: dict[str, list[float]] = defaultdict(list)
     saved_at = time.monotonic()
@@ -149,7 +167,9 @@ def _loop(
                 trainer.save(*paths)
                 saved_at = time.monotonic()
             if report:
-                means = "  ".join(f"{name} {np.mean(values):.5f}" for name, values in losses.items())
+                means = "  ".join(
+                    f"{name} {np.mean(values):.5f}" for name, values in losses.items()
+                )
                 gain = f"  validation {scorer.gain(trainer.averaged):+.2f} dB" if scorer else ""
                 notice(f"step {trainer.step}  {means}{gain}")
                 losses.clear()

@@ -48,7 +48,9 @@ class Trainer:
             self._shard = _CLIPS_PER_SHARD
             self._workers = ThreadPoolExecutor(torch.get_num_threads(), initializer=_start_worker)
         self._optimiser: torch.optim.Optimizer = (
-            torch.optim.Adam(self._objective.parameters()) if recipe.as_published else Soap(self._objective)
+            torch.optim.Adam(self._objective.parameters())
+            if recipe.as_published
+            else Soap(self._objective)
         )
         if not recipe.as_published:
             # The motion loss trains the motion layers alone: the paper finds that it can cost
@@ -66,7 +68,9 @@ class Trainer:
         guided = torch.from_numpy(self._rng.random(len(streams)) < recipe.guidance_at(self.step))
         losses = self._set_gradients(streams, guided.to(self._device))
         limit = float("inf") if recipe.as_published else _CLIP_ABOVE_USUAL * self._usual_norm
-        norm = float(torch.nn.utils.clip_grad_norm_(self._objective.parameters(), limit, foreach=True))
+        norm = float(
+            torch.nn.utils.clip_grad_norm_(self._objective.parameters(), limit, foreach=True)
+        )
         if not (np.isfinite(norm) and losses["total"].isfinite()):
             self._skip_bad_step()
             return {}
@@ -126,10 +130,14 @@ class Trainer:
             shard = slice(start, start + self._shard)
             share = len(streams[shard]) / len(streams)
             losses = self._objective(streams[shard], guided[shard])
-            gradients = torch.autograd.grad(share * losses["total"], parameters, materialize_grads=True)
+            gradients = torch.autograd.grad(
+                share * losses["total"], parameters, materialize_grads=True
+            )
             return {name: share * loss.detach() for name, loss in losses.items()}, gradients
 
-        losses, gradients = zip(*self._workers.map(work, range(0, len(streams), self._shard)), strict=True)
+        losses, gradients = zip(
+            *self._workers.map(work, range(0, len(streams), self._shard)), strict=True
+        )
         for parameter, *parts in zip(parameters, *gradients, strict=True):
             parameter.grad = sum(parts[1:], parts[0])
         return {name: torch.stack([part[name] for part in losses]).sum() for name in losses[0]}

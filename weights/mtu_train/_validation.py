@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtu_export._matching import CELL
 from mtu_export._model import Mtu
+from mtu_runtime._format import CELL
 
 from ._footage import checked_size
 from ._metrics import psnr
@@ -34,7 +34,9 @@ class Validation:
             steps = model.run_clip([frame.to(device) for frame in blurry])
             for step, before, truth in zip(steps, blurry, sharp, strict=True):
                 after = step.state.restored.cpu()
-                gains.append(psnr(after.numpy(), truth.numpy()) - psnr(before.numpy(), truth.numpy()))
+                gains.append(
+                    psnr(after.numpy(), truth.numpy()) - psnr(before.numpy(), truth.numpy())
+                )
         return float(np.mean(gains))
 
 

@@ -16,7 +16,9 @@ class TritonPythonModel:
     def initialize(self, arguments: dict[str, str]) -> None:
         config = json.loads(arguments["model_config"])
         self._scene_cuts = config["parameters"]["scene_cuts"]["string_value"] == "true"
-        self._idle_seconds = int(config["sequence_batching"]["max_sequence_idle_microseconds"]) / 1e6
+        self._idle_seconds = (
+            int(config["sequence_batching"]["max_sequence_idle_microseconds"]) / 1e6
+        )
         self._engine = _load(Path(__file__).parent, int(arguments["model_instance_device_id"]))
         self._sessions: dict[Any, tuple[Session, float]] = {}
         self._lock, self._stopping = threading.Lock(), threading.Event()
@@ -34,7 +36,8 @@ class TritonPythonModel:
 
     def _respond(self, request: Any) -> Any:
         frame, start, end = (
-            triton.get_input_tensor_by_name(request, name).as_numpy() for name in ("frame", "start", "end")
+            triton.get_input_tensor_by_name(request, name).as_numpy()
+            for name in ("frame", "start", "end")
         )
         sequence = request.correlation_id()
         if start.any():

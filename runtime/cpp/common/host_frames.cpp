@@ -41,7 +41,8 @@ void convert(const Frame& frame, float* planes, bool to_planes) {
   with_sample_type(frame, [&](auto zero) {
     using Sample = decltype(zero);
     if (to_planes) {
-      for_samples<Sample>(frame, planes, [](Sample sample, float& value) { value = to_unit(sample); });
+      for_samples<Sample>(frame, planes,
+                          [](Sample sample, float& value) { value = to_unit(sample); });
     } else {
       for_samples<Sample>(frame, planes,
                           [](Sample& sample, float value) { sample = from_unit<Sample>(value); });
@@ -85,7 +86,8 @@ void planes_to_frame(const float* planes, const Frame& frame) {
 void make_thumbnail(const Frame& frame, Thumbnail& thumbnail) {
   with_sample_type(frame, [&](auto zero) {
     for (int y = 0; y < kThumbnailHeight; ++y) {
-      for (int x = 0; x < kThumbnailWidth; ++x) shrink_pixel<decltype(zero)>(frame, y, x, thumbnail);
+      for (int x = 0; x < kThumbnailWidth; ++x)
+        shrink_pixel<decltype(zero)>(frame, y, x, thumbnail);
     }
   });
 }

@@ -58,8 +58,9 @@ bool SceneCuts::continues(const Thumbnail& earlier, const Thumbnail& frame) {
   const float fine = change(earlier, frame, 1), coarse = change(earlier, frame, 16);
   // Noise and churning water change in every detail yet keep their colours. That excuses a frame
   // only in a shot whose details were not steady before.
-  const bool restless = usual_likeness_ < kClearlySame &&
-                        (coarse < 0.28f * fine || (usual_likeness_ && found > 0.55f * usual_likeness_));
+  const bool restless =
+      usual_likeness_ < kClearlySame &&
+      (coarse < 0.28f * fine || (usual_likeness_ && found > 0.55f * usual_likeness_));
   if (found < kSameShot && fine > kInvisibleChange && !restless) return false;
   usual_likeness_ = std::max(found, 0.01f);
   return true;

@@ -20,7 +20,8 @@ int deblur(const char* model, int width, int height, unsigned flags) {
   const mtu_frame frame = mtu::frame(pixels.data(), width, height);
   const auto write = [&] {
     if (std::fwrite(pixels.data(), pixels.size(), 1, stdout) != 1 || std::fflush(stdout)) {
-      throw std::runtime_error("Cannot write to stdout. Check the disk, or the program that reads it.");
+      throw std::runtime_error(
+          "Cannot write to stdout. Check the disk, or the program that reads it.");
     }
   };
   std::size_t got;
@@ -28,7 +29,9 @@ int deblur(const char* model, int width, int height, unsigned flags) {
     if (session.push(frame, frame)) write();
   }
   while (session.flush(frame)) write();
-  return got || std::ferror(stdin) ? fail("The input ends inside a frame. Check its size, and that it is RGB24.") : 0;
+  return got || std::ferror(stdin)
+             ? fail("The input ends inside a frame. Check its size, and that it is RGB24.")
+             : 0;
 }
 
 }  // namespace
@@ -37,7 +40,8 @@ int main(int count, char** arguments) {
   const bool no_cuts = count == 4 && arguments[3] == std::string("--no-scene-cuts");
   int width = 0, height = 0;
   char extra;
-  if (count != 3 + no_cuts || std::sscanf(arguments[2], "%9dx%9d%c", &width, &height, &extra) != 2) {
+  if (count != 3 + no_cuts ||
+      std::sscanf(arguments[2], "%9dx%9d%c", &width, &height, &extra) != 2) {
     std::fputs("usage: mtu-pipe MODEL WxH [--no-scene-cuts] < frames.rgb > restored.rgb\n", stderr);
     return 2;
   }

@@ -69,27 +69,33 @@ PlacedFrame checked(const mtu_frame* frame) {
     throw Error(MTU_BAD_FRAME, "The frame's type is " + std::to_string(bytes) +
                                    ". Give MTU_UINT8, MTU_UINT16 or MTU_FLOAT32.");
   }
-  if (std::min(frame->width, frame->height) < 1 || std::max(frame->width, frame->height) > kLongestSide) {
+  if (std::min(frame->width, frame->height) < 1 ||
+      std::max(frame->width, frame->height) > kLongestSide) {
     throw Error(MTU_BAD_FRAME, "The frame size is " + size_text(frame->width, frame->height) +
                                    ". Each side must be from 1 to 8192 pixels.");
   }
-  const long long row = 3LL * frame->width * bytes, stride = frame->row_stride ? frame->row_stride : row;
-  if ((stride > -row && stride < row) || stride % bytes || reinterpret_cast<uintptr_t>(frame->data) % bytes) {
-    throw Error(MTU_BAD_FRAME, "The frame's rows overlap or are misaligned. Give row_stride in bytes.");
+  const long long row = 3LL * frame->width * bytes,
+                  stride = frame->row_stride ? frame->row_stride : row;
+  if ((stride > -row && stride < row) || stride % bytes ||
+      reinterpret_cast<uintptr_t>(frame->data) % bytes) {
+    throw Error(MTU_BAD_FRAME,
+                "The frame's rows overlap or are misaligned. Give row_stride in bytes.");
   }
-  return {{static_cast<char*>(frame->data), stride, 3 * bytes, bytes, frame->width, frame->height, bytes},
+  return {{static_cast<char*>(frame->data), stride, 3 * bytes, bytes, frame->width, frame->height,
+           bytes},
           frame->on_gpu != 0,
           frame->cuda_stream};
 }
 
 std::string form_of(const PlacedFrame& frame) {
-  return size_text(frame.width, frame.height) + " " + std::to_string(8 * frame.sample_bytes) + "-bit" +
-         (frame.on_gpu ? " on the GPU" : "");
+  return size_text(frame.width, frame.height) + " " + std::to_string(8 * frame.sample_bytes) +
+         "-bit" + (frame.on_gpu ? " on the GPU" : "");
 }
 
 void require_like(const PlacedFrame& frame, const PlacedFrame& form, const char* remedy) {
   if (form_of(frame) == form_of(form)) return;
-  throw Error(MTU_BAD_FRAME, "A frame is " + form_of(frame) + ", but this clip is " + form_of(form) + ". " + remedy);
+  throw Error(MTU_BAD_FRAME, "A frame is " + form_of(frame) + ", but this clip is " +
+                                 form_of(form) + ". " + remedy);
 }
 
 bool is_plan(const char* path) {
@@ -107,9 +113,9 @@ constexpr char kMatchOutput[] = "Give an output like the input.";
 const char* mtu_last_error(void) { return last_error; }
 
 const char* mtu_status_name(mtu_status status) {
-  constexpr const char* kNames[] = {"MTU_OK",           "MTU_BAD_ARGUMENT",  "MTU_BAD_FRAME",
-                                    "MTU_BAD_MODEL",    "MTU_NO_LIBRARY",    "MTU_DEVICE_ERROR",
-                                    "MTU_OUT_OF_MEMORY", "MTU_INTERNAL_ERROR"};
+  constexpr const char* kNames[] = {
+      "MTU_OK",         "MTU_BAD_ARGUMENT", "MTU_BAD_FRAME",     "MTU_BAD_MODEL",
+      "MTU_NO_LIBRARY", "MTU_DEVICE_ERROR", "MTU_OUT_OF_MEMORY", "MTU_INTERNAL_ERROR"};
   return static_cast<size_t>(status) < std::size(kNames) ? kNames[status] : "unknown";
 }
 
@@ -119,7 +125,8 @@ mtu_status mtu_engine_open(const char* path, const mtu_engine_options* given, mt
     require(path && engine, "The path or the place for the engine is NULL. Give both.");
     require(!given || given->size == sizeof *given,
             "The options' size is not this release's. Start from MTU_ENGINE_OPTIONS_INIT.");
-    const mtu_engine_options defaults = MTU_ENGINE_OPTIONS_INIT, options = given ? *given : defaults;
+    const mtu_engine_options defaults = MTU_ENGINE_OPTIONS_INIT,
+                             options = given ? *given : defaults;
     require(options.threads >= 0 && options.threads <= kMostThreads && options.gpu >= 0,
             "threads or gpu is out of range. Give 0 to 1024 threads, and a GPU from 0.");
     *engine = new mtu_engine{(is_plan(path) ? load_plan : load_onnx)(path, options)};
@@ -141,13 +148,15 @@ void mtu_session_close(mtu_session* session) { delete session; }
 
 mtu_status mtu_session_push(mtu_session* session, const mtu_frame* input, const mtu_frame* output,
                             int* ready) {
-  if (!session || !ready) return fail(MTU_BAD_ARGUMENT, "The session or `ready` is NULL. Give both.");
+  if (!session || !ready)
+    return fail(MTU_BAD_ARGUMENT, "The session or `ready` is NULL. Give both.");
   *ready = 0;
   return working(session, [&] {
     const PlacedFrame from = checked(input), to = checked(output);
     require_like(to, from, kMatchOutput);
     if (session->clip && session->clip->held()) {
-      require(!session->clip->finishing(), "A flush is under way. Finish it, or reset the session.");
+      require(!session->clip->finishing(),
+              "A flush is under way. Finish it, or reset the session.");
       require_like(from, session->form, "Flush first to start another.");
     } else {
       session->clip.reset();
@@ -163,7 +172,8 @@ mtu_status mtu_session_push(mtu_session* session, const mtu_frame* input, const 
 }
 
 mtu_status mtu_session_flush(mtu_session* session, const mtu_frame* output, int* ready) {
-  if (!session || !ready) return fail(MTU_BAD_ARGUMENT, "The session or `ready` is NULL. Give both.");
+  if (!session || !ready)
+    return fail(MTU_BAD_ARGUMENT, "The session or `ready` is NULL. Give both.");
   *ready = 0;
   if (!session->clip || !session->clip->held()) return MTU_OK;
   return working(session, [&] {

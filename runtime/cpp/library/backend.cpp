@@ -9,7 +9,8 @@ std::vector<char> read_model(const std::string& path) {
   std::error_code problem;
   const auto size = std::filesystem::file_size(path, problem);
   if (!problem && (size == 0 || size >> 31)) {
-    throw Error(MTU_BAD_MODEL, "'" + path + "' is empty or over 2 GB. Give a file from mtu-export.");
+    throw Error(MTU_BAD_MODEL,
+                "'" + path + "' is empty or over 2 GB. Give a file from mtu-export.");
   }
   std::vector<char> content(problem ? 0 : size);
   if (problem || !std::ifstream(path, std::ios::binary).read(content.data(), size)) {

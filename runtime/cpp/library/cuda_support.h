@@ -11,15 +11,17 @@
 namespace mtu::gpu {
 
 [[noreturn]] inline void out_of_memory() {
-  throw Error(MTU_OUT_OF_MEMORY, "The GPU is out of memory. Use smaller frames, fewer sessions, or FP16.");
+  throw Error(MTU_OUT_OF_MEMORY,
+              "The GPU is out of memory. Use smaller frames, fewer sessions, or FP16.");
 }
 
 inline void check(cudaError_t status) {
   if (status == cudaSuccess) return;
   cudaGetLastError();  // so that a later call does not report it again
   if (status == cudaErrorMemoryAllocation) out_of_memory();
-  throw Error(MTU_DEVICE_ERROR, std::string("CUDA failed: ") + cudaGetErrorString(status) +
-                                    ". Check the GPU with nvidia-smi, and start the program again.");
+  throw Error(MTU_DEVICE_ERROR,
+              std::string("CUDA failed: ") + cudaGetErrorString(status) +
+                  ". Check the GPU with nvidia-smi, and start the program again.");
 }
 
 // Makes a GPU current on this thread, and restores the caller's after. It never throws, so that

@@ -5,9 +5,10 @@
 namespace mtu {
 
 std::shared_ptr<Backend> load_plan(const std::string& path, const mtu_engine_options&) {
-  throw Error(MTU_NO_LIBRARY, "'" + path +
-                                  "' is a TensorRT plan, and this library was built without "
-                                  "TensorRT. Build it with TENSORRT_ROOT set, or give the ONNX file.");
+  throw Error(MTU_NO_LIBRARY,
+              "'" + path +
+                  "' is a TensorRT plan, and this library was built without "
+                  "TensorRT. Build it with TENSORRT_ROOT set, or give the ONNX file.");
 }
 
 }  // namespace mtu

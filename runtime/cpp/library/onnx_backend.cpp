@@ -48,24 +48,30 @@ class OnnxBackend : public Backend {
               const mtu_engine_options& options)
       : api(table) {
     environment_ = make(api.ReleaseEnv, api.CreateEnv, ORT_LOGGING_LEVEL_FATAL, "mtu");
-    memory = make(api.ReleaseMemoryInfo, api.CreateCpuMemoryInfo, OrtDeviceAllocator, OrtMemTypeDefault);
+    memory =
+        make(api.ReleaseMemoryInfo, api.CreateCpuMemoryInfo, OrtDeviceAllocator, OrtMemTypeDefault);
     const auto settings = make(api.ReleaseSessionOptions, api.CreateSessionOptions);
     // The same settings, for the same reasons, as in mtu_runtime/_onnx_backend.py.
     api.check(api.SetSessionLogSeverityLevel(settings.get(), ORT_LOGGING_LEVEL_FATAL));
     api.check(api.SetIntraOpNumThreads(settings.get(), options.threads));
     api.check(api.DisableMemPattern(settings.get()));
     api.check(api.AddSessionConfigEntry(settings.get(), "session.force_spinning_stop", "1"));
+    if (cpu::kSanitized) api.check(api.DisableCpuMemArena(settings.get()));
     if (!options.no_native) ort::add_operators(table, settings.get());
     try {
       session = make(api.ReleaseSession, api.CreateSessionFromArray, environment_.get(),
                      model.data(), model.size(), settings.get());
     } catch (const ort::Failure&) {
-      throw Error(MTU_BAD_MODEL, "'" + path + "' is not an ONNX model, or is damaged. Give a file from mtu-export.");
+      throw Error(
+          MTU_BAD_MODEL,
+          "'" + path + "' is not an ONNX model, or is damaged. Give a file from mtu-export.");
     }
     api.check(api.GetAllocatorWithDefaultOptions(&allocator_));
-    const auto metadata = make(api.ReleaseModelMetadata, api.SessionGetModelMetadata, session.get());
+    const auto metadata =
+        make(api.ReleaseModelMetadata, api.SessionGetModelMetadata, session.get());
     char* version;
-    api.check(api.ModelMetadataLookupCustomMetadataMap(metadata.get(), allocator_, kVersionKey, &version));
+    api.check(api.ModelMetadataLookupCustomMetadataMap(metadata.get(), allocator_, kVersionKey,
+                                                       &version));
     check_format_version(path, taken(version));
     find_states();
   }
@@ -107,7 +113,8 @@ class OnnxBackend : public Backend {
       api.check(api.SessionGetInputName(session.get(), index, allocator_, &text));
       StateInput state{taken(text), ort::kFloat, 0, 0};
       if (state.name.rfind(kPrevious, 0) != 0) continue;
-      const auto info = make(api.ReleaseTypeInfo, api.SessionGetInputTypeInfo, session.get(), index);
+      const auto info =
+          make(api.ReleaseTypeInfo, api.SessionGetInputTypeInfo, session.get(), index);
       const OrtTensorTypeAndShapeInfo* tensor;
       api.check(api.CastTypeInfoToTensorInfo(info.get(), &tensor));
       ort::require(tensor);
@@ -131,7 +138,9 @@ auto running(Body body) {
     return body();
   } catch (const ort::Failure& failure) {
     if (std::strstr(failure.what(), "alloc")) throw std::bad_alloc();
-    throw Error(MTU_BAD_MODEL, std::string("ONNX Runtime cannot run the model. Export it again. It says: ") + failure.what());
+    throw Error(MTU_BAD_MODEL,
+                std::string("ONNX Runtime cannot run the model. Export it again. It says: ") +
+                    failure.what());
   }
 }
 
@@ -139,12 +148,14 @@ class OnnxStream : public Stream {
  public:
   OnnxStream(const OnnxBackend& backend, const Frame& like)
       : backend_(backend), height_(padded_side(like.height)), width_(padded_side(like.width)) {
-    for (int slot = 0; slot < kSlots; ++slot) slots_.push_back(zeros({1, 3, height_, width_}, ort::kFloat));
+    for (int slot = 0; slot < kSlots; ++slot)
+      slots_.push_back(zeros({1, 3, height_, width_}, ort::kFloat));
     flag_ = zeros({1}, ort::kInt);
     input_names_.assign(std::begin(kFrameInputs), std::end(kFrameInputs));
     input_names_.push_back(kFirst);
     for (const StateInput& state : backend.states) {
-      states_.push_back(zeros({1, state.channels, height_ / state.scale, width_ / state.scale}, state.type));
+      states_.push_back(
+          zeros({1, state.channels, height_ / state.scale, width_ / state.scale}, state.type));
       input_names_.push_back(state.name.c_str());
       output_names_.push_back(state.name.c_str() + std::strlen(kPrevious));
     }
@@ -165,8 +176,8 @@ class OnnxStream : public Stream {
     for (const Buffer& state : states_) inputs.push_back(state.value.get());
     std::vector<OrtValue*> outputs(states_.size());
     running([&] {
-      api.check(api.Run(backend_.session.get(), nullptr, input_names_.data(), inputs.data(), inputs.size(),
-                        output_names_.data(), outputs.size(), outputs.data()));
+      api.check(api.Run(backend_.session.get(), nullptr, input_names_.data(), inputs.data(),
+                        inputs.size(), output_names_.data(), outputs.size(), outputs.data()));
       const OrtValue* restored = nullptr;
       for (size_t i = 0; i < outputs.size(); ++i) {
         states_[i].value.reset(outputs[i]);
@@ -192,8 +203,9 @@ class OnnxStream : public Stream {
     Buffer buffer;
     buffer.memory.reset(std::calloc(bytes, 1));
     if (!buffer.memory) throw std::bad_alloc();
-    buffer.value = backend_.make(backend_.api.ReleaseValue, backend_.api.CreateTensorWithDataAsOrtValue,
-                                 backend_.memory.get(), buffer.memory.get(), bytes, shape.data(), shape.size(), type);
+    buffer.value = backend_.make(backend_.api.ReleaseValue,
+                                 backend_.api.CreateTensorWithDataAsOrtValue, backend_.memory.get(),
+                                 buffer.memory.get(), bytes, shape.data(), shape.size(), type);
     return buffer;
   }
 
@@ -206,7 +218,8 @@ class OnnxStream : public Stream {
 
 std::unique_ptr<Stream> OnnxBackend::open(const PlacedFrame& like) {
   if (like.on_gpu) {
-    throw Error(MTU_BAD_FRAME, "The frame is on a GPU. Copy it to the host, or use a TensorRT plan.");
+    throw Error(MTU_BAD_FRAME,
+                "The frame is on a GPU. Copy it to the host, or use a TensorRT plan.");
   }
   return running([&] { return std::make_unique<OnnxStream>(*this, like); });
 }

@@ -43,19 +43,23 @@ Logger& logger() {
   return only;
 }
 
-bool mentions(const std::string& text, const char* words) { return strcasestr(text.c_str(), words); }
+bool mentions(const std::string& text, const char* words) {
+  return strcasestr(text.c_str(), words);
+}
 
 // Before TensorRT's runtime is made, which crashes where there is no driver.
 void require_gpu(int gpu) {
   int count = 0;
   const cudaError_t status = cudaGetDeviceCount(&count);
   if (status == cudaErrorInsufficientDriver || status == cudaErrorStubLibrary) {
-    throw Error(MTU_DEVICE_ERROR, "There is no NVIDIA driver, or too old a one. Install one, or give the ONNX file.");
+    throw Error(MTU_DEVICE_ERROR,
+                "There is no NVIDIA driver, or too old a one. Install one, or give the ONNX file.");
   }
   if (status != cudaErrorNoDevice) check(status);
   if (gpu >= count) {
-    throw Error(MTU_DEVICE_ERROR, "There is no GPU " + std::to_string(gpu) +
-                                      ". Check nvidia-smi and CUDA_VISIBLE_DEVICES, or give the ONNX file.");
+    throw Error(MTU_DEVICE_ERROR,
+                "There is no GPU " + std::to_string(gpu) +
+                    ". Check nvidia-smi and CUDA_VISIBLE_DEVICES, or give the ONNX file.");
   }
 }
 
@@ -75,22 +79,27 @@ IRuntime* create_runtime() {
   static bool registered = false;
   if (!std::exchange(registered, true)) {
     tensorrt::set_logger_finder(&logger());
-    for (IPluginCreatorInterface* creator : tensorrt::creators()) registry->registerCreator(*creator, "mtu");
+    for (IPluginCreatorInterface* creator : tensorrt::creators())
+      registry->registerCreator(*creator, "mtu");
   }
   ILogger* log = &logger();
-  return static_cast<IRuntime*>(reinterpret_cast<decltype(&createInferRuntime_INTERNAL)>(create)(log, NV_TENSORRT_VERSION));
+  return static_cast<IRuntime*>(
+      reinterpret_cast<decltype(&createInferRuntime_INTERNAL)>(create)(log, NV_TENSORRT_VERSION));
 }
 
 [[noreturn]] void refuse_plan(const std::string& path, bool refuse_host_code) {
   const std::string errors = take_errors();
   if (tells_of_no_memory(errors)) out_of_memory();
-  std::string problem = "is damaged, or is from another TensorRT version or GPU. Build it again on this machine";
+  std::string problem =
+      "is damaged, or is from another TensorRT version or GPU. Build it again on this machine";
   if (refuse_host_code && mentions(errors, "host")) {
-    problem = "embeds a plugin, whose code would run as it loads. Allow host code, or build your own";
+    problem =
+        "embeds a plugin, whose code would run as it loads. Allow host code, or build your own";
   } else if (mentions(errors, "plugin")) {
     problem = "needs a plugin that is missing or does not load here. Build it again";
   }
-  throw Error(MTU_BAD_MODEL, "'" + path + "' " + problem + " with mtu-export. TensorRT says: " + errors);
+  throw Error(MTU_BAD_MODEL,
+              "'" + path + "' " + problem + " with mtu-export. TensorRT says: " + errors);
 }
 
 std::string format_version(const ICudaEngine& engine) {
@@ -103,9 +112,12 @@ std::string format_version(const ICudaEngine& engine) {
 
 class PlanBackend : public Backend {
  public:
-  PlanBackend(const std::string& path, const std::vector<char>& plan, const mtu_engine_options& options)
+  PlanBackend(const std::string& path, const std::vector<char>& plan,
+              const mtu_engine_options& options)
       : gpu_(options.gpu), runtime_(create_runtime()) {
-    if (!runtime_) throw Error(MTU_NO_LIBRARY, "TensorRT does not start. Install it again. It says: " + take_errors());
+    if (!runtime_)
+      throw Error(MTU_NO_LIBRARY,
+                  "TensorRT does not start. Install it again. It says: " + take_errors());
     take_errors();
     runtime_->setEngineHostCodeAllowed(!options.refuse_host_code);
     engine_.reset(runtime_->deserializeCudaEngine(plan.data(), plan.size()));
@@ -119,7 +131,9 @@ class PlanBackend : public Backend {
     runtime_.reset();
   }
 
-  std::unique_ptr<Stream> open(const PlacedFrame& like) override { return open_stream(*engine_, gpu_, like); }
+  std::unique_ptr<Stream> open(const PlacedFrame& like) override {
+    return open_stream(*engine_, gpu_, like);
+  }
 
  private:
   const int gpu_;
@@ -137,7 +151,8 @@ bool tells_of_no_memory(const std::string& errors) {
 
 }  // namespace mtu::gpu
 
-std::shared_ptr<mtu::Backend> mtu::load_plan(const std::string& path, const mtu_engine_options& options) {
+std::shared_ptr<mtu::Backend> mtu::load_plan(const std::string& path,
+                                             const mtu_engine_options& options) {
   const std::vector<char> plan = read_model(path);
   gpu::require_gpu(options.gpu);
   const gpu::Current current(options.gpu);

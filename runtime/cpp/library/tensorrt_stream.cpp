@@ -17,7 +17,8 @@ void require(bool succeeded) {
   if (succeeded) return;
   const std::string errors = take_errors();
   if (tells_of_no_memory(errors)) out_of_memory();
-  throw Error(MTU_DEVICE_ERROR, "TensorRT failed. Check the GPU, and the plan with mtu-check. It says: " + errors);
+  throw Error(MTU_DEVICE_ERROR,
+              "TensorRT failed. Check the GPU, and the plan with mtu-check. It says: " + errors);
 }
 
 Dims bound(const ICudaEngine& engine, const char* input, OptProfileSelector which) {
@@ -28,7 +29,8 @@ Dims bound(const ICudaEngine& engine, const char* input, OptProfileSelector whic
 
 void copy_rows(const Frame& from, const Frame& to) {
   for (int y = 0; y < from.height; ++y) {
-    std::memcpy(to.data + y * to.row_stride, from.data + y * from.row_stride, from.width * from.pixel_stride);
+    std::memcpy(to.data + y * to.row_stride, from.data + y * from.row_stride,
+                from.width * from.pixel_stride);
   }
 }
 
@@ -76,7 +78,8 @@ class PlanStream : public Stream {
     if (!has_plausible_values(frame)) refuse_values();
     check(cudaStreamSynchronize(queue()));  // the last upload may still read the pinned buffer
     copy_rows(frame, pinned_frame());
-    check(cudaMemcpyAsync(staged_.data, own_->pinned.get(), frame_bytes(), cudaMemcpyHostToDevice, queue()));
+    check(cudaMemcpyAsync(staged_.data, own_->pinned.get(), frame_bytes(), cudaMemcpyHostToDevice,
+                          queue()));
     launch("frame_to_planes", staged_, slots_[slot]);
     if (thumbnail) make_thumbnail(frame, *thumbnail);
   }
@@ -105,7 +108,9 @@ class PlanStream : public Stream {
 
  private:
   cudaStream_t queue() const { return own_->queue.get(); }
-  static cudaStream_t caller(const PlacedFrame& frame) { return static_cast<cudaStream_t>(frame.cuda_stream); }
+  static cudaStream_t caller(const PlacedFrame& frame) {
+    return static_cast<cudaStream_t>(frame.cuda_stream);
+  }
   size_t frame_bytes() const { return staged_.row_stride * staged_.height; }
 
   Frame pinned_frame() const {
@@ -120,10 +125,13 @@ class PlanStream : public Stream {
     const int64_t height = padded_side(like.height), width = padded_side(like.width);
     if (height < least.d[2] || height > most.d[2] || width < least.d[3] || width > most.d[3]) {
       const std::string size = size_text(like.width, like.height);
-      throw Error(MTU_BAD_FRAME, "The frame is " + size + ", and this plan takes " + size_text(least.d[3], least.d[2]) +
-                                     " to " + size_text(most.d[3], most.d[2]) + ". Build one with mtu-export --size " + size + ".");
+      throw Error(MTU_BAD_FRAME, "The frame is " + size + ", and this plan takes " +
+                                     size_text(least.d[3], least.d[2]) + " to " +
+                                     size_text(most.d[3], most.d[2]) +
+                                     ". Build one with mtu-export --size " + size + ".");
     }
-    own_->context.reset(engine.createExecutionContext(ExecutionContextAllocationStrategy::kUSER_MANAGED));
+    own_->context.reset(
+        engine.createExecutionContext(ExecutionContextAllocationStrategy::kUSER_MANAGED));
     require(own_->context != nullptr);
     for (int i = 0; i < engine.getNbIOTensors(); ++i) {
       const char* name = engine.getIOTensorName(i);
@@ -142,11 +150,13 @@ class PlanStream : public Stream {
     const Dims shape = own_->context->getTensorShape(name);
     const int64_t group = engine.getTensorFormat(name) == TensorFormat::kHWC8 ? 8 : 1;
     const int64_t channels = (shape.d[1] + group - 1) / group * group;
-    return channels * shape.d[2] * shape.d[3] * (engine.getTensorDataType(name) == DataType::kHALF ? 2 : 4);
+    return channels * shape.d[2] * shape.d[3] *
+           (engine.getTensorDataType(name) == DataType::kHALF ? 2 : 4);
   }
 
   void* zeros(size_t bytes) {
-    void* address = own_->memory.emplace_back(make<Memory>(cudaMalloc, std::max<size_t>(bytes, 1))).get();
+    void* address =
+        own_->memory.emplace_back(make<Memory>(cudaMalloc, std::max<size_t>(bytes, 1))).get();
     check(cudaMemsetAsync(address, 0, bytes, queue()));
     return address;
   }
@@ -155,7 +165,8 @@ class PlanStream : public Stream {
     cudaPointerAttributes attributes;
     check(cudaPointerGetAttributes(&attributes, frame.data));
     if (attributes.type == cudaMemoryTypeUnregistered || attributes.device != gpu_) {
-      throw Error(MTU_BAD_FRAME, "The frame is not on the engine's GPU. Check on_gpu, and the gpu option.");
+      throw Error(MTU_BAD_FRAME,
+                  "The frame is not on the engine's GPU. Check on_gpu, and the gpu option.");
     }
   }
 
@@ -170,7 +181,8 @@ class PlanStream : public Stream {
   }
 
   void download(size_t bytes) const {
-    check(cudaMemcpyAsync(own_->pinned.get(), staged_.data, bytes, cudaMemcpyDeviceToHost, queue()));
+    check(
+        cudaMemcpyAsync(own_->pinned.get(), staged_.data, bytes, cudaMemcpyDeviceToHost, queue()));
     check(cudaStreamSynchronize(queue()));
   }
 
@@ -187,8 +199,10 @@ class PlanStream : public Stream {
     IExecutionContext& context = *own_->context;
     const int turn = window[kDelay] % 2;
     bool bound = context.setTensorAddress(kFirst, flags_[first]);
-    for (size_t i = 0; i < window.size(); ++i) bound &= context.setTensorAddress(kFrameInputs[i], slots_[window[i]]);
-    for (const auto& [name, buffers] : outputs_) bound &= context.setTensorAddress(name.c_str(), buffers[turn]);
+    for (size_t i = 0; i < window.size(); ++i)
+      bound &= context.setTensorAddress(kFrameInputs[i], slots_[window[i]]);
+    for (const auto& [name, buffers] : outputs_)
+      bound &= context.setTensorAddress(name.c_str(), buffers[turn]);
     for (const char* name : state_inputs_) {
       const auto source = outputs_.find(name + std::strlen(kPrevious));
       bound &= source != outputs_.end() && context.setTensorAddress(name, source->second[1 - turn]);

@@ -7,7 +7,8 @@
 
 namespace mtu::gpu {
 
-std::unique_ptr<Stream> open_stream(nvinfer1::ICudaEngine& engine, int gpu, const PlacedFrame& like);
+std::unique_ptr<Stream> open_stream(nvinfer1::ICudaEngine& engine, int gpu,
+                                    const PlacedFrame& like);
 
 // What TensorRT has logged as errors since the last call.
 std::string take_errors();

@@ -16,10 +16,10 @@ struct MtuPicture {
   char* planes[3];  // the last two are null in a grey picture
   long long strides[3];
   int width, height, bits;
-  int shift_x, shift_y;      // of chroma subsampling
-  float site_x, site_y;      // where the first chroma sample lies, in luma pixels
-  float to_rgb[3][4];        // from samples and a constant 1, to 16-bit RGB
-  float from_rgb[3][3];      // its inverse, for differences
+  int shift_x, shift_y;  // of chroma subsampling
+  float site_x, site_y;  // where the first chroma sample lies, in luma pixels
+  float to_rgb[3][4];    // from samples and a constant 1, to 16-bit RGB
+  float from_rgb[3][3];  // its inverse, for differences
 };
 
 namespace {

@@ -12,7 +12,9 @@ extern "C" {
 
 int mtu_has_plausible_values(const Frame* frame) { return has_plausible_values(*frame); }
 void mtu_frame_to_planes(const Frame* frame, float* planes) { frame_to_planes(*frame, planes); }
-void mtu_planes_to_frame(const float* planes, const Frame* frame) { planes_to_frame(planes, *frame); }
+void mtu_planes_to_frame(const float* planes, const Frame* frame) {
+  planes_to_frame(planes, *frame);
+}
 void mtu_make_thumbnail(const Frame* frame, Thumbnail* out) { make_thumbnail(*frame, *out); }
 
 int mtu_thumbnail_bytes() { return sizeof(Thumbnail); }

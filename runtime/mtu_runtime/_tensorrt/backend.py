@@ -40,10 +40,13 @@ class PlanBackend:
 
     def open(self, form: FrameForm) -> GpuStream:
         least, most = self.size_range()
-        if not all(low <= side <= high for low, side, high in zip(least, form.padded, most, strict=True)):
+        if not all(
+            low <= side <= high for low, side, high in zip(least, form.padded, most, strict=True)
+        ):
             sizes = dict.fromkeys(f"{width}x{height}" for height, width in (least, most))
             raise FrameError(
-                f"The frame is {form.width}x{form.height}, and this plan takes {' to '.join(sizes)}. "
+                f"The frame is {form.width}x{form.height}, and this plan takes "
+                f"{' to '.join(sizes)}. "
                 f"Build one with mtu-export --size {form.width}x{form.height}."
             )
         shapes = {}

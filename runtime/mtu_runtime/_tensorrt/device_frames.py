@@ -18,17 +18,23 @@ def device_frame(given: Any, cuda_stream: int | None, gpu: int) -> Frame:
     if interface.get("mask") or any(n % form.dtype.itemsize for n in (address, *(strides or ()))):
         raise FrameError("The frame is masked or misaligned. Make a contiguous copy of it.")
     try:
-        home = call("cuPointerGetAttribute", cuda().CUpointer_attribute.CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL, address)
+        home = call(
+            "cuPointerGetAttribute",
+            cuda().CUpointer_attribute.CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL,
+            address,
+        )
     except DeviceError:
         raise FrameError("The frame's address is not GPU memory. Keep its array alive.") from None
     if home != gpu:
-        raise FrameError(f"The frame is on GPU {home}, and the engine on GPU {gpu}. Pass gpu={home}.")
+        raise FrameError(
+            f"The frame is on GPU {home}, and the engine on GPU {gpu}. Pass gpu={home}."
+        )
     stream = interface.get("stream") if cuda_stream is None else cuda_stream
     return Frame(form, form.at(address, strides), given, stream or LEGACY_STREAM)
 
 
 class DeviceFrame:
-    """A restored frame on the GPU, for torch.as_tensor or cupy.asarray. It stays valid while held."""
+    """A restored frame on the GPU, for torch.as_tensor or cupy.asarray. It is valid while held."""
 
     def __init__(self, pool: "FramePool", address: int, stream: int) -> None:
         self._pool = pool
@@ -44,7 +50,7 @@ class DeviceFrame:
 
 
 class FramePool:
-    """Buffers return here as the caller drops frames. It is freed with its stream and last frame."""
+    """Buffers return here as the caller drops frames. It lasts until the last is dropped."""
 
     def __init__(self, form: FrameForm, gpu: int) -> None:
         self.form = form
@@ -54,7 +60,7 @@ class FramePool:
         self._released = resources.event()
 
     def take(self, writer: int, reader: int) -> tuple[int, DeviceFrame]:
-        """A buffer that the stream `writer` may fill, and the frame that will show it to `reader`."""
+        """A buffer that the stream `writer` may fill, and the frame that shows it to `reader`."""
         if self._free:
             address, last_reader = self._free.popleft()
             record(self._released, last_reader)  # work queued there may still read it

@@ -46,7 +46,9 @@ def require_gpu(number: int) -> None:
     try:
         (status,) = driver.cuInit(0)
     except RuntimeError:
-        raise DeviceError("There is no NVIDIA driver. Install one, or run the ONNX file on the CPU.") from None
+        raise DeviceError(
+            "There is no NVIDIA driver. Install one, or run the ONNX file on the CPU."
+        ) from None
     if status not in (driver.CUresult.CUDA_SUCCESS, driver.CUresult.CUDA_ERROR_NO_DEVICE):
         raise DeviceError(f"The NVIDIA driver fails with {status.name}. Update it, and reboot.")
     count = call("cuDeviceGetCount") if status == driver.CUresult.CUDA_SUCCESS else 0
@@ -93,7 +95,7 @@ class Resources:
 
     def pinned(self, size: int) -> np.ndarray:
         address = int(self.own(call("cuMemHostAlloc", size, 0), "cuMemFreeHost"))
-        return np.frombuffer((ctypes.c_char * size).from_address(address), np.uint8)
+        return np.ctypeslib.as_array((ctypes.c_uint8 * size).from_address(address))
 
     def stream(self) -> int:
         flags = cuda().CUstream_flags.CU_STREAM_NON_BLOCKING

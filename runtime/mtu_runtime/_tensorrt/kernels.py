@@ -25,7 +25,10 @@ class Operands(ctypes.Structure):
         ("features", ctypes.c_void_p * 2),
         ("detail", ctypes.c_void_p * 2),
         *((name, ctypes.c_void_p) for name in ("first", "warped", "displacement", "workspace")),
-        *((name, ctypes.c_int) for name in ("rows", "columns", "feature_channels", "detail_channels")),
+        *(
+            (name, ctypes.c_int)
+            for name in ("rows", "columns", "feature_channels", "detail_channels")
+        ),
         ("half", ctypes.c_int),
         ("channels_last", ctypes.c_int),
     )
@@ -74,12 +77,22 @@ def _kernel(name: str) -> Any:
     with _loading:
         if key not in _kernels:
             attributes = cuda().CUdevice_attribute
-            major = call("cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, device)
-            minor = call("cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, device)
+            major = call(
+                "cuDeviceGetAttribute",
+                attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR,
+                device,
+            )
+            minor = call(
+                "cuDeviceGetAttribute",
+                attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR,
+                device,
+            )
             architecture = 10 * major + minor
             if architecture not in _libraries:
                 code = compile_kernels(architecture)
-                _libraries[architecture] = call("cuLibraryLoadData", code, None, None, 0, None, None, 0)
+                _libraries[architecture] = call(
+                    "cuLibraryLoadData", code, None, None, 0, None, None, 0
+                )
             symbol = f"mtu_kernel_{name}".encode()
             _kernels[key] = call("cuLibraryGetKernel", _libraries[architecture], symbol)
         return _kernels[key]
@@ -88,7 +101,9 @@ def _kernel(name: str) -> Any:
 def compile_kernels(architecture: int) -> bytes:
     """A cubin, or PTX for a GPU newer than NVRTC."""
     if architecture < _OLDEST_GPU:
-        raise DeviceError(f"This GPU is sm_{architecture}. Use a Turing (sm_75) or newer one, or the CPU.")
+        raise DeviceError(
+            f"This GPU is sm_{architecture}. Use a Turing (sm_75) or newer one, or the CPU."
+        )
     try:
         from cuda import pathfinder
         from cuda.bindings import nvrtc
@@ -100,9 +115,19 @@ def compile_kernels(architecture: int) -> bytes:
     if folder is None or headers is None:
         raise DeviceError(f"The CUDA headers are not installed. {_REINSTALL}")
     exact = architecture in known
-    target = f"sm_{architecture}" if exact else f"compute_{max(a for a in known if a < architecture)}"
-    options = [f"--gpu-architecture={target}", "--std=c++17", "-default-device", f"-I{folder}", f"-I{headers}"]
-    program = nvrtc.nvrtcCreateProgram((folder / "kernels.cu").read_bytes(), b"kernels.cu", 0, [], [])[1]
+    target = (
+        f"sm_{architecture}" if exact else f"compute_{max(a for a in known if a < architecture)}"
+    )
+    options = [
+        f"--gpu-architecture={target}",
+        "--std=c++17",
+        "-default-device",
+        f"-I{folder}",
+        f"-I{headers}",
+    ]
+    program = nvrtc.nvrtcCreateProgram(
+        (folder / "kernels.cu").read_bytes(), b"kernels.cu", 0, [], []
+    )[1]
 
     def fetch(kind: str) -> bytes:
         content = b" " * getattr(nvrtc, f"nvrtcGet{kind}Size")(program)[1]

@@ -98,11 +98,17 @@ class Plan:
 class Execution:
     """Made, and used, while `resources` is current. Its memory fits these shapes and no larger."""
 
-    def __init__(self, plan: Plan, resources: Resources, shapes: dict[str, tuple[int, ...]]) -> None:
+    def __init__(
+        self, plan: Plan, resources: Resources, shapes: dict[str, tuple[int, ...]]
+    ) -> None:
         trt, engine = tensorrt(), plan.engine
-        held = self._held = [engine.create_execution_context(trt.ExecutionContextAllocationStrategy.USER_MANAGED)]
+        held = self._held = [
+            engine.create_execution_context(trt.ExecutionContextAllocationStrategy.USER_MANAGED)
+        ]
         resources.on_close(held.clear)
-        if held[0] is None or not all(held[0].set_input_shape(name, shapes[name]) for name in plan.inputs):
+        if held[0] is None or not all(
+            held[0].set_input_shape(name, shapes[name]) for name in plan.inputs
+        ):
             raise _failure()
         size = held[0].update_device_memory_size_for_shapes()
         held[0].set_device_memory(resources.memory(size), size)
@@ -122,7 +128,9 @@ class Execution:
 
     def enqueue(self, addresses: dict[str, int], stream: int) -> None:
         context = self._held[0]
-        bound = all(context.set_tensor_address(name, address) for name, address in addresses.items())
+        bound = all(
+            context.set_tensor_address(name, address) for name, address in addresses.items()
+        )
         if not (bound and context.execute_async_v3(stream)):
             raise _failure()
 
@@ -130,7 +138,9 @@ class Execution:
 def run_once(path: Path, inputs: dict[str, np.ndarray], *, gpu: int) -> list[np.ndarray]:
     plan = Plan(path, gpu=gpu, allow_host_code=True)
     with plan.resources, Resources(gpu) as resources, resources.current():
-        execution = Execution(plan, resources, {name: value.shape for name, value in inputs.items()})
+        execution = Execution(
+            plan, resources, {name: value.shape for name, value in inputs.items()}
+        )
         stream, tensors = resources.stream(), execution.tensors
         addresses = {name: resources.memory(tensor.bytes) for name, tensor in tensors.items()}
         for name, value in inputs.items():
@@ -151,7 +161,8 @@ def _refusal(path: Path, reason: str, allow_host_code: bool) -> MtuError:
         return out_of_memory()
     if not allow_host_code and re.search(r"host ?(executable )?code", reason, re.IGNORECASE):
         return ModelError(
-            f"'{path}' embeds a plugin, whose code would run as it loads. Pass allow_host_code=True "
+            f"'{path}' embeds a plugin, whose code would run as it loads. Pass "
+            "allow_host_code=True "
             "if you trust the file, or build your own with mtu-export."
         )
     if "plugin" in reason.lower():

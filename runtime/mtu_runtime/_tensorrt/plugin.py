@@ -11,7 +11,10 @@ from .._format import CELL, PLUGIN_NAMESPACE, PLUGIN_VERSION
 from .kernels import Operands, launch_matching, workspace_bytes
 from .library import tensorrt
 
-_GEOMETRY = {"cell": np.int32([CELL]), "radius": np.int32([10]), "window": np.int32([5])}
+_GEOMETRY = {
+    name: np.array([value], np.int32)
+    for name, value in (("cell", CELL), ("radius", 10), ("window", 5))
+}
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,9 @@ def creators() -> list[Any]:
 
     def fields() -> Any:
         int32 = trt.PluginFieldType.INT32
-        return trt.PluginFieldCollection([trt.PluginField(n, v, int32) for n, v in _GEOMETRY.items()])
+        return trt.PluginFieldCollection(
+            [trt.PluginField(n, v, int32) for n, v in _GEOMETRY.items()]
+        )
 
     def sizes(kind: _Kind, leader: Any, shapes: Sequence[Any]) -> Operands:
         _, channels, height, width = shapes[kind.detail]
@@ -91,14 +96,20 @@ def creators() -> list[Any]:
             displacement[1] = builder.constant(2)
             return [trt.DimsExprs(inputs[self.kind.detail]), displacement][: self.num_outputs]
 
-        def supports_format_combination(self, position: int, tensors: Sequence[Any], inputs: int) -> bool:
+        def supports_format_combination(
+            self, position: int, tensors: Sequence[Any], inputs: int
+        ) -> bool:
             tensor, leader = tensors[position].desc, tensors[0].desc
             form, types, formats = (tensor.type, tensor.format), trt.DataType, trt.TensorFormat
             if self.kind.images <= position != inputs:
                 return bool(form == (types.INT32, formats.LINEAR))
             if position:
                 return bool(form == (leader.type, leader.format))
-            return form in ((types.FLOAT, formats.LINEAR), (types.HALF, formats.LINEAR), (types.HALF, formats.HWC8))
+            return form in (
+                (types.FLOAT, formats.LINEAR),
+                (types.HALF, formats.LINEAR),
+                (types.HALF, formats.HWC8),
+            )
 
         def get_workspace_size(self, inputs: Sequence[Any], _: Any) -> int:
             return workspace_bytes(sizes(self.kind, inputs[0].desc, [i.max for i in inputs]))
@@ -111,7 +122,13 @@ def creators() -> list[Any]:
                     raise ValueError("Give one frame, with features a quarter of its size.")
 
         def enqueue(
-            self, descriptions: Sequence[Any], _: Any, inputs: Sequence[int], outputs: Sequence[int], workspace: int, stream: int
+            self,
+            descriptions: Sequence[Any],
+            _: Any,
+            inputs: Sequence[int],
+            outputs: Sequence[int],
+            workspace: int,
+            stream: int,
         ) -> None:
             kind = self.kind
             operands = sizes(kind, descriptions[0], [d.dims for d in descriptions])
@@ -130,8 +147,14 @@ def creators() -> list[Any]:
 
         def create_plugin(self, name: str, given: Any, phase: Any) -> Any:
             for field in given:
-                if field.name in _GEOMETRY and field.size and field.data[0] != _GEOMETRY[field.name][0]:
-                    raise ValueError(f"{field.name} is not the value that this MTU plugin computes with.")
+                if (
+                    field.name in _GEOMETRY
+                    and field.size
+                    and field.data[0] != _GEOMETRY[field.name][0]
+                ):
+                    raise ValueError(
+                        f"{field.name} is not the value that this MTU plugin computes with."
+                    )
             return Plugin(self.kind)
 
     return [Creator(kind) for kind in _KINDS]

@@ -16,9 +16,20 @@ class Steps:
     """The frame slots and two copies of the state, which swap roles at each step."""
 
     def __init__(
-        self, execution: Execution, resources: Resources, pairs: dict[str, str], stream: int, *, graphs: bool
+        self,
+        execution: Execution,
+        resources: Resources,
+        pairs: dict[str, str],
+        stream: int,
+        *,
+        graphs: bool,
     ) -> None:
-        self._execution, self._resources, self._pairs, self._stream = execution, resources, pairs, stream
+        self._execution, self._resources, self._pairs, self._stream = (
+            execution,
+            resources,
+            pairs,
+            stream,
+        )
         tensors = execution.tensors
 
         def blank(name: str) -> int:
@@ -37,7 +48,9 @@ class Steps:
     def launch(self, window: Sequence[int], *, first: bool) -> None:
         turn = window[len(window) // 2] % 2
         self.outputs, previous = self._outputs[turn], self._outputs[1 - turn]
-        addresses = {name: self.slots[slot] for name, slot in zip(FRAME_INPUTS, window, strict=True)}
+        addresses = {
+            name: self.slots[slot] for name, slot in zip(FRAME_INPUTS, window, strict=True)
+        }
         addresses |= {name: previous[source] for name, source in self._pairs.items()}
         addresses |= {FIRST: self._flags[first], **self.outputs}
         # A graph freezes its addresses, so each turn of the slots has its own. The clamped windows

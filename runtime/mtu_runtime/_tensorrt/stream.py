@@ -30,7 +30,13 @@ _VERDICT_BYTES = ctypes.sizeof(ctypes.c_int)  # Inspection::implausible, after t
 
 class GpuStream:
     def __init__(
-        self, plan: Plan, form: FrameForm, shapes: dict[str, tuple[int, ...]], pairs: dict[str, str], *, graphs: bool
+        self,
+        plan: Plan,
+        form: FrameForm,
+        shapes: dict[str, tuple[int, ...]],
+        pairs: dict[str, str],
+        *,
+        graphs: bool,
     ) -> None:
         self._form, self._plan = form, plan
         self.resources = resources = Resources(plan.gpu)
@@ -58,14 +64,21 @@ class GpuStream:
             self._pool = FramePool(form, self._plan.gpu)
         else:
             self._incoming, self._outgoing = (
-                cycle([(self._pinned_frame(), resources.memory(form.bytes), resources.event()) for _ in range(2)])
+                cycle(
+                    [
+                        (self._pinned_frame(), resources.memory(form.bytes), resources.event())
+                        for _ in range(2)
+                    ]
+                )
                 for _ in range(2)
             )
         for stream in (self._uploads, self._work, self._downloads):
             resources.on_close(partial(call, "cuStreamSynchronize", stream))
 
     def _pinned_frame(self) -> np.ndarray:
-        return self.resources.pinned(self._form.bytes).view(self._form.dtype).reshape(self._form.shape)
+        return (
+            self.resources.pinned(self._form.bytes).view(self._form.dtype).reshape(self._form.shape)
+        )
 
     def store(self, slot: int, frame: Frame, *, thumbnail: bool) -> np.ndarray | None:
         with self.resources.current():
@@ -94,7 +107,9 @@ class GpuStream:
             wait(self._work, downloaded)
             self._convert_result(address, stepped)
             wait(self._downloads, stepped)
-            call("cuMemcpyDtoHAsync", pinned.ctypes.data, address, self._form.bytes, self._downloads)
+            call(
+                "cuMemcpyDtoHAsync", pinned.ctypes.data, address, self._form.bytes, self._downloads
+            )
             record(downloaded, self._downloads)
             return partial(self._collect, pinned, downloaded)
 
@@ -131,7 +146,9 @@ class GpuStream:
         return copy[:-_VERDICT_BYTES]
 
     def _convert_result(self, address: int, done: Any) -> None:
-        launch_on_frame("planes_to_frame", self._form.at(address), self._steps.outputs[RESTORED], self._work)
+        launch_on_frame(
+            "planes_to_frame", self._form.at(address), self._steps.outputs[RESTORED], self._work
+        )
         record(done, self._work)
 
     def _hand_over(self, frame: Any, stepped: Any, caller: int) -> Any:

@@ -76,7 +76,9 @@ def _matrices(matrix: int, bits: int, full: bool, grey: bool) -> tuple[tuple[flo
     else:
         red, blue = _RED_AND_BLUE.get(matrix, _RED_AND_BLUE_601)
         luma = np.array([red, 1 - red - blue, blue])
-        mixing = np.array([luma, ([0, 0, 1] - luma) / (2 - 2 * blue), ([1, 0, 0] - luma) / (2 - 2 * red)])
+        mixing = np.array(
+            [luma, ([0, 0, 1] - luma) / (2 - 2 * blue), ([1, 0, 0] - luma) / (2 - 2 * red)]
+        )
     from_rgb = scales[:, None] * mixing / 65535
     inverse = np.linalg.inv(from_rgb) * [1, not grey, not grey]
     return tuple(np.column_stack([inverse, -inverse @ offsets]).flat), tuple(from_rgb.flat)

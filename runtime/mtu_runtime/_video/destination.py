@@ -17,7 +17,6 @@ from .muxing import MUXERS
 from .opening import PIPE
 from .source import Source
 from .video_sink import VideoSink
-from .video_source import local_url
 
 
 def default_output(source: Source, quality: Quality) -> str:
@@ -34,13 +33,17 @@ def default_output(source: Source, quality: Quality) -> str:
 
 
 class Destination:
-    def __init__(self, name: str, source: Source, protected: Iterable[Path], *, overwrite: bool) -> None:
+    def __init__(
+        self, name: str, source: Source, protected: Iterable[Path], *, overwrite: bool
+    ) -> None:
         self.name, self._source, self._overwrite = name, source, overwrite
         self._temporary: Path | None = None
         self._muxer: str | None = "yuv4mpegpipe"
         if name == PIPE:
             if sys.stdout.isatty():
-                raise MtuError("The output is '-', but stdout is a terminal. Pipe it on, or give -o a file.")
+                raise MtuError(
+                    "The output is '-', but stdout is a terminal. Pipe it on, or give -o a file."
+                )
             return
         path = Path(os.path.realpath(name)) if os.path.islink(name) else Path(name).absolute()
         is_folder = name.endswith(os.sep) or path.is_dir() or not Path(name).suffix
@@ -63,8 +66,7 @@ class Destination:
 
     def open(self, quality: Quality, *, compare: bool) -> VideoSink | ImageSink:
         if self._muxer:
-            url = local_url(self._temporary) if self._temporary else "pipe:1"
-            return VideoSink(url, self._muxer, self._source, quality, compare=compare)
+            return VideoSink(self._temporary, self._muxer, self._source, quality, compare=compare)
         assert self._temporary
         self._temporary.mkdir()
         return ImageSink(self._temporary, self._image_name, self._source, quality, compare=compare)
@@ -100,16 +102,26 @@ class Destination:
     def _check_kind(self, path: Path, *, is_folder: bool) -> None:
         name, source = self.name, self._source
         if not name or not self._path.parent.is_dir():
-            raise MtuError(f"Cannot write '{name}': its folder does not exist. Make it, or choose another -o.")
+            raise MtuError(
+                f"Cannot write '{name}': its folder does not exist. Make it, or choose another -o."
+            )
         if os.path.lexists(path) and not (path.is_dir() if is_folder else path.is_file()):
-            raise MtuError(f"'{name}' is not a plain file or folder. Choose another -o, or '-' for a pipe.")
+            raise MtuError(
+                f"'{name}' is not a plain file or folder. Choose another -o, or '-' for a pipe."
+            )
         if not (is_folder or self._muxer or is_image(path)):
-            raise MtuError(f"Cannot tell a format from '{name}'. End it in {', '.join(MUXERS)} or .png.")
+            raise MtuError(
+                f"Cannot tell a format from '{name}'. End it in {', '.join(MUXERS)} or .png."
+            )
         one_image = isinstance(source, ImageSource) and len(source.chosen) == 1
         if not (self._muxer or self._is_sequence or one_image):
-            raise MtuError(f"'{name}' is one image. Give a folder, or a pattern such as frame_%04d.png.")
+            raise MtuError(
+                f"'{name}' is one image. Give a folder, or a pattern such as frame_%04d.png."
+            )
         chosen = source.chosen if isinstance(source, ImageSource) else []
-        self._stems = [file.stem for file in chosen] if len({f.stem for f in chosen}) == len(chosen) else []
+        self._stems = (
+            [file.stem for file in chosen] if len({f.stem for f in chosen}) == len(chosen) else []
+        )
 
     def _image_name(self, index: int) -> str:
         if self._pattern:
@@ -130,5 +142,8 @@ def _identity(path: Path) -> tuple[int, int]:
 
 def _free_name(path: Path, mark: str, *, is_folder: bool) -> Path:
     stem, suffix = (path.name, "") if is_folder else (path.stem, path.suffix)
-    names = (path.with_name(f"{stem}{mark}{count if count > 1 else ''}{suffix}") for count in itertools.count(1))
+    names = (
+        path.with_name(f"{stem}{mark}{count if count > 1 else ''}{suffix}")
+        for count in itertools.count(1)
+    )
     return next(name for name in names if not os.path.lexists(name))

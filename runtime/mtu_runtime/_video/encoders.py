@@ -29,17 +29,21 @@ _LOSSLESS_OPTIONS = {
 } | {name: {} for name in _EXACT}
 # Each keeps 40 dB or more on detailed footage.
 _TRANSPARENT_OPTIONS = {
-    "libx264": {"crf": "14"},
+    "libx264": {"crf": "12"},
     "libx264rgb": {"crf": "12"},
-    "libx265": {"crf": "13"},
+    "libx265": {"crf": "11"},
     "libvpx-vp9": {"crf": "12", "cpu-used": "3", "row-mt": "1"},
     "libsvtav1": {"crf": "10"},
     "prores_ks": {"profile": "auto", "qscale": "3"},
 }
-_PARAMETER_LISTS = {"libx264": "x264-params", "libx265": "x265-params", "libsvtav1": "svtav1-params"}
+_PARAMETER_LISTS = {
+    "libx264": "x264-params",
+    "libx265": "x265-params",
+    "libsvtav1": "svtav1-params",
+}
 _ALPHA_KEEPERS = (*_EXACT, "prores_ks", "prores", "prores_aw", "libvpx-vp9", "libvpx")
 _ODD_SIZE_KEEPERS = ("ffv1", "rawvideo", "libvpx-vp9", "libvpx", "mjpeg", "prores_ks")
-_SAME_FAMILY = {"hevc": "libx265", "prores": "prores_ks", "ffv1": "ffv1"}
+_SAME_FAMILY = {"hevc": "libx265", "ffv1": "ffv1"}
 _PIPE_FORMATS = [
     *(f"yuv{kind}p{depth}" for kind in (420, 422, 444) for depth in ("", "10le", "12le", "16le")),
     *("yuv411p", "yuva444p", "gray", "gray10le", "gray12le", "gray16le"),
@@ -64,12 +68,17 @@ class Encoding:
     losses: list[str]
 
 
-def choose_encoding(frame: av.VideoFrame, muxer: str, quality: Quality, source_codec: str) -> Encoding:
+def choose_encoding(
+    frame: av.VideoFrame, muxer: str, quality: Quality, source_codec: str
+) -> Encoding:
     source = layout_of(frame.format.name)
     encoders = _encoders(muxer, quality, source_codec)
     pairs = [(encoder, form) for encoder in encoders for form in _formats(encoder, frame)]
     if not pairs:
-        raise MtuError(f"{encoders[0]} cannot encode {frame.width}x{frame.height} frames. Choose another --codec.")
+        raise MtuError(
+            f"{encoders[0]} cannot encode {frame.width}x{frame.height} frames. Choose another "
+            "--codec."
+        )
 
     def cost(pair: tuple[str, str]) -> tuple[object, ...]:
         layout = layout_of(pair[1])
@@ -91,7 +100,10 @@ def choose_encoding(frame: av.VideoFrame, muxer: str, quality: Quality, source_c
     if quality.lossless and (layout.family == "gbr") != (source.family == "gbr"):
         losses.append("the exact colours")
     if quality.lossless and losses:
-        raise MtuError(f"--lossless would lose {' and '.join(losses)} with {encoder}. Write .mkv, with no --codec.")
+        raise MtuError(
+            f"--lossless would lose {' and '.join(losses)} with {encoder}. Write .mkv, with no "
+            "--codec."
+        )
     return Encoding(encoder, form, _options(encoder, quality, frame), losses)
 
 
@@ -104,9 +116,11 @@ def _encoders(muxer: str, quality: Quality, source_codec: str) -> list[str]:
     choices = list(_LOSSY_CHOICES.get(muxer, _H26X))
     if quality.lossless and "libx264" in choices:
         choices.insert(1, "libx264rgb")
-        choices += {"mp4": ["libvpx-vp9", "ffv1"], "mov": ["png", "ffv1"]}.get(muxer, [])
+        choices += {"mp4": ["libvpx-vp9", "ffv1"], "mov": ["png"]}.get(muxer, [])
     if quality.crf is not None or quality.preset:  # they belong to the usual encoder
         return [choice for choice in choices if choice not in (*_EXACT, "prores_ks")] or choices
+    if source_codec == "prores" and "prores_ks" in choices and not quality.lossless:
+        return ["prores_ks"]  # an editor wants it back, though the encoder stops at 10 bits
     choices.sort(key=lambda choice: choice != _SAME_FAMILY.get(source_codec))
     return [choice for choice in choices if not quality.lossless or choice in _LOSSLESS_OPTIONS]
 
@@ -126,13 +140,19 @@ def _named_encoder(name: str) -> str:
 
 def _formats(encoder: str, frame: av.VideoFrame) -> list[str]:
     listed = av.Codec(encoder, "w").video_formats
-    names = [f.name for f in listed if f.components and not f.has_palette] if listed else _PIPE_FORMATS
+    names = (
+        [f.name for f in listed if f.components and not f.has_palette] if listed else _PIPE_FORMATS
+    )
 
     def fits(layout: Layout) -> bool:
         odd = frame.width % 2 ** layout.shifts[0] or frame.height % 2 ** layout.shifts[1]
-        return (not odd or encoder in _ODD_SIZE_KEEPERS) and (not layout.alpha or encoder in _ALPHA_KEEPERS)
+        return (not odd or encoder in _ODD_SIZE_KEEPERS) and (
+            not layout.alpha or encoder in _ALPHA_KEEPERS
+        )
 
-    unusual = ("mono", "ya", "grayf", "gbrpf") if encoder in _EXACT else ("gray",)  # few players show these
+    unusual = (
+        ("mono", "ya", "grayf", "gbrpf") if encoder in _EXACT else ("gray",)
+    )  # few players show these
     return [name for name in names if not name.startswith(unusual) and fits(layout_of(name))]
 
 
@@ -143,13 +163,14 @@ def _losses(source: Layout, kept: Layout) -> list[str]:
         "the colour" * (kept.family == "gray" != source.family),
         "the alpha channel" * (source.alpha > kept.alpha),
         "chroma detail" * (coarser and source.family != "gray"),
-        f"the depth beyond {kept.bits} bits" * (kept.bits < min(source.bits, 12)),
-        f"the depth beyond {kept.bits} bits" * (12 <= kept.bits < source.bits and kept.family != "yuv"),
+        f"the depth beyond {kept.bits} bits" * (kept.bits < source.bits),
     ]
 
 
 def _options(encoder: str, quality: Quality, frame: av.VideoFrame) -> dict[str, str]:
-    options = dict((_LOSSLESS_OPTIONS if quality.lossless else _TRANSPARENT_OPTIONS).get(encoder, {}))
+    options = dict(
+        (_LOSSLESS_OPTIONS if quality.lossless else _TRANSPARENT_OPTIONS).get(encoder, {})
+    )
     own = {option.name for option in av.CodecContext.create(encoder, "w").supported_options.private}
     rate_control = next((name for name in ("crf", "cq") if name in own), None)  # cq is NVENC's
     if quality.crf is not None and not rate_control:
@@ -157,13 +178,17 @@ def _options(encoder: str, quality: Quality, frame: av.VideoFrame) -> dict[str, 
     if quality.preset and "preset" not in own:
         raise MtuError(f"{encoder} takes no --preset. Leave it out, or choose another --codec.")
     if rate_control and not quality.lossless:
-        chosen = options.get("crf", "14") if quality.crf is None else f"{quality.crf:g}"
+        chosen = options.get("crf", "12") if quality.crf is None else f"{quality.crf:g}"
         options[rate_control] = chosen
     elif not quality.lossless and encoder not in (*_EXACT, *_TRANSPARENT_OPTIONS):
         options |= {"flags": "+qscale", "global_quality": "236", "qmax": "2"}  # ffmpeg's -q:v 2
     if quality.preset:
         options["preset"] = quality.preset
     if name := _PARAMETER_LISTS.get(encoder):
-        entries = [options.get(name, ""), "log-level=none" * (encoder == "libx265"), *hdr_options(frame, encoder)]
+        entries = [
+            options.get(name, ""),
+            "log-level=none" * (encoder == "libx265"),
+            *hdr_options(frame, encoder),
+        ]
         options[name] = ":".join(filter(None, entries))
     return options

@@ -30,7 +30,7 @@ def images_in(folder: Path) -> list[Path]:
 
 
 def images_like(pattern: Path) -> list[Path]:
-    """The files that frame_%04d.png or frame_*.png stands for. The folder's name is taken as it is."""
+    """The files that frame_%04d.png or frame_*.png stands for, in a folder named as it is."""
     if not pattern.parent.is_dir():
         return []
     if is_numbered(pattern):

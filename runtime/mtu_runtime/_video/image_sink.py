@@ -18,11 +18,19 @@ _BEST_JPEG = {"qmin": "1", "qmax": "1"}
 
 class ImageSink:
     def __init__(
-        self, folder: Path, name_of: Callable[[int], str], source: Source, quality: Quality, *, compare: bool
+        self,
+        folder: Path,
+        name_of: Callable[[int], str],
+        source: Source,
+        quality: Quality,
+        *,
+        compare: bool,
     ) -> None:
         encoder = _ENCODERS.get(Path(name_of(0)).suffix.lower())
         if encoder is None:
-            raise MtuError(f"Cannot write images like '{name_of(0)}'. Name .png, .tif or .jpg files.")
+            raise MtuError(
+                f"Cannot write images like '{name_of(0)}'. Name .png, .tif or .jpg files."
+            )
         if quality.codec or quality.crf is not None or quality.preset:
             raise MtuError("--codec, --crf and --preset are for video. Leave them out for images.")
         layout = layout_of(source.first.format.name)
@@ -31,7 +39,9 @@ class ImageSink:
             if quality.lossless:
                 raise MtuError("JPEG is not lossless. Write .png files, or leave out --lossless.")
             if deep or layout.alpha:
-                notice("warning: JPEG holds no alpha and only 8 bits. Write .png files to keep all.")
+                notice(
+                    "warning: JPEG holds no alpha and only 8 bits. Write .png files to keep all."
+                )
             self._format = "yuvj444p"
         else:
             kinds = ("gray", "gray16") if layout.family == "gray" else ("rgb24", "rgb48")
@@ -39,7 +49,12 @@ class ImageSink:
             self._format = kinds[deep] + ("be" if encoder == "png" else "le") * deep
         if source.container and len(source.container.streams) > 1:
             notice("Images hold no audio or subtitles, so the other streams are left out.")
-        self._folder, self._name_of, self._encoder, self._aspect = folder, name_of, encoder, source.aspect
+        self._folder, self._name_of, self._encoder, self._aspect = (
+            folder,
+            name_of,
+            encoder,
+            source.aspect,
+        )
         self._arranger = Arranger(source.first, compare=compare)
         self._count = 0
 
@@ -49,7 +64,9 @@ class ImageSink:
         assert isinstance(context, av.VideoCodecContext)
         context.width, context.height, context.pix_fmt = frame.width, frame.height, self._format
         if self._aspect:
-            context.sample_aspect_ratio = 1 / self._aspect if self._arranger.swaps_sides else self._aspect
+            context.sample_aspect_ratio = (
+                1 / self._aspect if self._arranger.swaps_sides else self._aspect
+            )
         if self._encoder == "mjpeg":
             context.options = dict(_BEST_JPEG)
         content = b"".join(map(bytes, context.encode(frame) + context.encode(None)))

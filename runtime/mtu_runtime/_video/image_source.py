@@ -26,7 +26,9 @@ class ImageSource(Source):
     def _read(self) -> Iterator[Item]:
         for index, path in enumerate(self.chosen):
             frame = _decode(path)
-            now, wanted = (layout_of(f.format.name) for f in (frame, self.first if index else frame))
+            now, wanted = (
+                layout_of(f.format.name) for f in (frame, self.first if index else frame)
+            )
             loses_colour = wanted.family == "gray" != now.family
             if now.bits > wanted.bits or now.alpha > wanted.alpha or loses_colour:
                 raise MtuError(

@@ -3,6 +3,8 @@
 import os
 from dataclasses import dataclass
 from fractions import Fraction
+from io import BytesIO, FileIO
+from pathlib import Path
 from typing import Any
 
 import av
@@ -15,6 +17,8 @@ from .pixel_formats import converted
 from .side_data import DYNAMIC_HDR, display_matrix, side_data
 from .side_streams import copy_labels
 from .source import Source
+from .video_source import local_url
+from .y4m import AspectWriter
 
 MUXERS = {
     ".mp4": "mp4",
@@ -40,10 +44,22 @@ _MP4_TAGS = {
 _UNKNOWN_LEVEL = -99
 
 
-def open_output(target: Any, muxer: str, source: Source) -> OutputContainer:
+def open_output(
+    target: Path | BytesIO | None, muxer: str, source: Source, aspect: Fraction | None = None
+) -> OutputContainer:
+    """With no target, it writes to stdout."""
+    if muxer == "yuv4mpegpipe":
+        file = (
+            target
+            if isinstance(target, BytesIO)
+            else FileIO(target or 1, "w", closefd=bool(target))
+        )
+        return av.open(
+            AspectWriter(file, aspect), "w", muxer, container_options={"strict": "unofficial"}
+        )
     tags = source.container.metadata if source.container else {}
     tags = {key: value for key, value in tags.items() if key.lower() not in _BRAND_TAGS}
-    options = {"strict": "unofficial"}  # deep Y4M, and spherical video in MP4
+    options = {"strict": "unofficial"}  # for spherical video in MP4
     if muxer in ("mp4", "mov"):
         scale = source.time_base.denominator
         scale *= -(-1000 // scale)  # fine enough for the other streams' start times too
@@ -52,7 +68,10 @@ def open_output(target: Any, muxer: str, source: Source) -> OutputContainer:
             options["movflags"] = "use_metadata_tags"
     elif muxer in ("matroska", "webm"):
         options["avoid_negative_ts"] = "disabled"  # else audio's lead-in would delay the video
-    output = av.open(target, "w", muxer, container_options=options, metadata_errors="surrogateescape")
+    place = local_url(target) if isinstance(target, Path) else target
+    output = av.open(
+        place, "w", muxer, container_options=options, metadata_errors="surrogateescape"
+    )
     output.metadata.update(tags)
     return output
 
@@ -84,19 +103,29 @@ class VideoTrack:
             stream = output.add_stream_from_template(source.stream, opaque=False)
             stream.codec_context.extradata, stream.codec_context.level = None, _UNKNOWN_LEVEL
             stream.codec_context.reorder_depth = 0
-            separate = av.format.Flags.global_header.value & output.format.flags
+            separate = av.format.Flags.global_header in av.format.Flags(output.format.flags)
             stream.codec_context.flags = Flags.global_header if separate else 0
             if encoding.encoder == "libx264":
                 options["profile"] = "high444"  # a ceiling; the input's own might be too low
         else:
             stream = output.add_stream(encoding.encoder, source.rate)
             if first.format.name.startswith("yuv420") and source.stream:
-                options["chroma_sample_location"] = "center" if source.stream.name == "mjpeg" else "left"
-        self._fixed_rate = output.format.name in FIXED_RATE_MUXERS or encoding.encoder in _FIXED_RATE_ENCODERS
+                options["chroma_sample_location"] = (
+                    "center" if source.stream.name == "mjpeg" else "left"
+                )
+        self._fixed_rate = (
+            output.format.name in FIXED_RATE_MUXERS or encoding.encoder in _FIXED_RATE_ENCODERS
+        )
         context = stream.codec_context
-        context.width, context.height, context.pix_fmt = first.width, first.height, encoding.pixel_format
+        context.width, context.height, context.pix_fmt = (
+            first.width,
+            first.height,
+            encoding.pixel_format,
+        )
         context.framerate, context.bit_rate, context.thread_type = source.rate, 0, "AUTO"
-        stream.time_base = context.time_base = 1 / source.rate if self._fixed_rate else source.time_base
+        stream.time_base = context.time_base = (
+            1 / source.rate if self._fixed_rate else source.time_base
+        )
         for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
             setattr(context, tag, getattr(first, tag))
         if plan.aspect:
@@ -118,6 +147,7 @@ class VideoTrack:
         self._stream, self._format = stream, encoding.pixel_format
         self._durations: dict[int, int] = {}
         self._last_pts: int | None = None
+        self._count = 0
 
     def encode(self, frame: av.VideoFrame | None) -> list[av.Packet]:
         """None drains the encoder."""
@@ -130,9 +160,11 @@ class VideoTrack:
                 pts = round(frame.pts * frame.time_base / tick)
                 least = pts if self._last_pts is None else self._last_pts + 1
                 frame.pts, frame.time_base, frame.duration = max(pts, least), tick, 1
-            self._last_pts = frame.pts
+            self._last_pts, self._count = frame.pts, self._count + 1
             self._durations[frame.pts] = frame.duration
         packets: list[av.Packet] = self._stream.encode(frame)
         for packet in packets:
             packet.duration = self._durations.pop(packet.pts or 0, packet.duration)
+            if frame is None and self._count <= 2:  # for so short a clip, x265's are garbage
+                packet.dts = packet.pts
         return packets

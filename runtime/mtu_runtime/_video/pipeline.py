@@ -126,7 +126,9 @@ class Pipeline:
 def _copy(frame: av.VideoFrame) -> av.VideoFrame:
     """A second reference to the pixels, which keeps them when `frame` is made writable."""
     graph = av.filter.Graph()
-    entry = graph.add_buffer(width=frame.width, height=frame.height, format=frame.format, time_base=frame.time_base)
+    entry = graph.add_buffer(
+        width=frame.width, height=frame.height, format=frame.format, time_base=frame.time_base
+    )
     graph.link_nodes(entry, graph.add("buffersink")).configure()
     graph.push(frame)
     copy = graph.pull()

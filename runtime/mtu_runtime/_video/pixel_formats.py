@@ -47,7 +47,9 @@ def layout_of(name: str) -> Layout:
         return Layout("gbr", bits, (0, 0), alpha)
     if len(form.components) == 1:
         return Layout("gray", bits, (0, 0), False)
-    across, down = ((64 // size).bit_length() - 1 for size in (form.chroma_width(64), form.chroma_height(64)))
+    across, down = (
+        (64 // size).bit_length() - 1 for size in (form.chroma_width(64), form.chroma_height(64))
+    )
     return Layout("yuv", bits, (across, down), alpha)
 
 
@@ -84,7 +86,9 @@ def converted(frame: av.VideoFrame, name: str) -> av.VideoFrame:
     full = to_rgb or name.startswith("yuvj") or (was_full and not from_rgb)
     matrix = matrix_of(frame)
     if from_rgb:
-        matrix = BT601 if name.startswith("yuvj") else BT2020 if frame.color_primaries == 9 else BT709
+        matrix = (
+            BT601 if name.startswith("yuvj") else BT2020 if frame.color_primaries == 9 else BT709
+        )
     coefficients = _SWSCALE_MATRICES.get(matrix, Colorspace.ITU601)
     result = frame.reformat(
         format=name,

@@ -12,6 +12,7 @@ from fractions import Fraction
 from itertools import islice
 
 import av
+from av.sidedata.sidedata import Type
 from av.stream import Stream
 
 from .muxing import VideoPlan, VideoTrack, open_output
@@ -33,7 +34,7 @@ class Rehearsal:
         timing = frame.pts, frame.time_base, frame.duration
         frame.pts = 0
         try:
-            with open_output(sample, muxer, source) as output:
+            with open_output(sample, muxer, source, plan.aspect) as output:
                 track = VideoTrack(output, source, plan)
                 output.mux(track.encode(frame) + track.encode(None))
         finally:
@@ -50,8 +51,10 @@ class Rehearsal:
         return bool(display_matrix(self._plan.first) and not display_matrix(self._frame))
 
     def losses(self) -> Iterator[str]:
-        def lost(kinds: tuple[av.sidedata.sidedata.Type, ...]) -> bool:
-            return any(side_data(self._plan.first, k) and not side_data(self._frame, k) for k in kinds)
+        def lost(kinds: tuple[Type, ...]) -> bool:
+            return any(
+                side_data(self._plan.first, k) and not side_data(self._frame, k) for k in kinds
+            )
 
         if lost(HDR):
             yield "the HDR metadata"
@@ -95,7 +98,9 @@ class Rehearsal:
         if not packets and self._muxer in ("mp4", "mov"):  # they leave an empty track out
             return True
         with _reopened(written.getvalue()) as result:
-            found = [s for s in result.streams if s.type == kind and (way != "copy" or s.name == name)]
+            found = [
+                s for s in result.streams if s.type == kind and (way != "copy" or s.name == name)
+            ]
             return len(result.streams) > 1 and bool(found)
 
 

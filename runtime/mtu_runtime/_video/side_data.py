@@ -33,7 +33,10 @@ def hdr_options(frame: av.VideoFrame, encoder: str) -> list[str]:
         numbers = struct.unpack_from("20i", data)
         values = [Fraction(n, d or 1) for n, d in zip(numbers[::2], numbers[1::2], strict=True)]
         units = [50_000] * 8 + [10_000] * 2
-        texts = [f"{float(v):.4f}" if is_av1 else round(v * u) for v, u in zip(values, units, strict=True)]
+        texts = [
+            f"{float(v):.4f}" if is_av1 else round(v * u)
+            for v, u in zip(values, units, strict=True)
+        ]
         name = "master-display" if encoder == "libx265" else "mastering-display"
         entries.append(name + "=G({2},{3})B({4},{5})R({0},{1})WP({6},{7})L({9},{8})".format(*texts))
     if data := side_data(frame, Type.CONTENT_LIGHT_LEVEL):

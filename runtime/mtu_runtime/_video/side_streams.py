@@ -6,6 +6,7 @@ from typing import Any
 
 import av
 from av.container import OutputContainer
+from av.rational import AVRational
 from av.stream import Disposition, Stream
 
 _OPUS_RATE, _BITS_PER_CHANNEL = 48_000, 128_000
@@ -15,7 +16,9 @@ _STALE_TAGS = ("encoder", "bps", "duration", "number_of_", "_statistics_", "alph
 def copy_labels(source: Stream, target: Stream, *, same_bytes: bool) -> None:
     target.disposition = source.disposition.value  # type: ignore[assignment]
     stale = ("duration",) if same_bytes else _STALE_TAGS
-    target.metadata.update({k: v for k, v in source.metadata.items() if not k.lower().startswith(stale)})
+    target.metadata.update(
+        {k: v for k, v in source.metadata.items() if not k.lower().startswith(stale)}
+    )
 
 
 def ways_to_carry(stream: Stream, muxer: str, *, lossless: bool) -> list[str]:
@@ -69,7 +72,7 @@ class Carrier:
             results = [] if packet is None else self._convert_subtitle(packet)
         for result in results:
             result.stream = self.target
-            result.rescale_ts(av.AVRational(self.target.time_base))
+            result.rescale_ts(AVRational(self.target.time_base))
             yield self._in_order(result)
 
     def _prepare_conversion(self, encoder: str) -> None:
@@ -109,7 +112,11 @@ class Carrier:
         frames = self._decoder.decode(packet)
         for frame in frames:
             frame.time_base = self._source.time_base
-        return [out for frame in [*frames, *[None] * (packet is None)] for out in self.target.encode(frame)]
+        return [
+            out
+            for frame in [*frames, *[None] * (packet is None)]
+            for out in self.target.encode(frame)
+        ]
 
     def _convert_subtitle(self, packet: av.Packet) -> list[av.Packet]:
         subtitle = self._decoder.decode2(packet)
@@ -124,7 +131,10 @@ class Carrier:
         """A muxer refuses a timestamp that does not rise, so nudge one that a fault left behind."""
         if packet.dts is None:
             packet.dts = packet.pts
-        may_tie = self._source.type == "subtitle" and self._output.format.name in ("matroska", "webm")
+        may_tie = self._source.type == "subtitle" and self._output.format.name in (
+            "matroska",
+            "webm",
+        )
         least = None if self._last_dts is None else self._last_dts + (not may_tie)
         if packet.dts is None or (least is not None and packet.dts < least):
             packet.dts = least or 0

@@ -53,7 +53,9 @@ class Source(ABC):
                 break
         else:
             if excerpt != Excerpt():
-                raise MtuError(f"'{self.name}' has no frame in that excerpt. Check --start and --duration.")
+                raise MtuError(
+                    f"'{self.name}' has no frame in that excerpt. Check --start and --duration."
+                )
             raise MtuError(f"No frame of '{self.name}' decodes. Check that it is whole and plays.")
         self.items: Iterator[Item] = itertools.chain(early, items)
 
@@ -77,8 +79,10 @@ class Source(ABC):
                     size, form = (item.width, item.height), working_format(item)
                 if (item.width, item.height) != size:
                     raise MtuError(
-                        f"The size changes from {size[0]}x{size[1]} to {item.width}x{item.height} at "
-                        f"{self._frame_name(count)}. Split the input there, or scale it to one size."
+                        f"The size changes from {size[0]}x{size[1]} to {item.width}x{item.height} "
+                        "at "
+                        f"{self._frame_name(count)}. Split the input there, or scale it to one "
+                        "size."
                     )
                 count += 1
                 item = converted(item, form)

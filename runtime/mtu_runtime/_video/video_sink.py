@@ -3,6 +3,7 @@
 import dataclasses
 from contextlib import suppress
 from fractions import Fraction
+from pathlib import Path
 
 import av
 from av.stream import Disposition, Stream
@@ -23,7 +24,9 @@ _LONGEST_LEAD_IN = Fraction(1, 8)  # seconds before zero; only MP4's edit lists 
 
 
 class VideoSink:
-    def __init__(self, url: str, muxer: str, source: Source, quality: Quality, *, compare: bool) -> None:
+    def __init__(
+        self, path: Path | None, muxer: str, source: Source, quality: Quality, *, compare: bool
+    ) -> None:
         self._source, self._muxer, self._quality = source, muxer, quality
         self._arranger = Arranger(source.first, compare=True) if compare else None
         plan, rehearsal = self._rehearse()
@@ -32,8 +35,11 @@ class VideoSink:
             self._arranger = Arranger(source.first, compare=False)
             plan, rehearsal = self._rehearse()
         for loss in (*plan.encoding.losses, *rehearsal.losses()):
-            notice(f"warning: {plan.encoding.encoder} in this container loses {loss}. Try .mkv, or another --codec.")
-        self._output = open_output(url, muxer, source)
+            notice(
+                f"warning: {plan.encoding.encoder} in this container loses {loss}. Try .mkv, or "
+                "another --codec."
+            )
+        self._output = open_output(path, muxer, source, plan.aspect)
         self._carriers: dict[int, Carrier] = {}
         self._faulty: set[int] = set()
         for stream in source.container.streams if source.container else [None]:
@@ -51,7 +57,9 @@ class VideoSink:
 
     def write_packet(self, packet: av.Packet) -> None:
         early = packet.pts is not None and packet.pts * packet.time_base < -_LONGEST_LEAD_IN
-        if packet.stream.index in self._carriers and not (early and self._muxer not in ("mp4", "mov")):
+        if packet.stream.index in self._carriers and not (
+            early and self._muxer not in ("mp4", "mov")
+        ):
             self._carry(packet.stream.index, packet)
 
     def finish(self) -> None:
@@ -61,13 +69,17 @@ class VideoSink:
         self._output.close()
 
     def abandon(self) -> None:
-        with suppress(av.FFmpegError):
+        with suppress(av.FFmpegError, OSError):
             self._output.close()
 
     def _rehearse(self) -> tuple[VideoPlan, Rehearsal]:
         source, arranger = self._source, self._arranger
         first = arranger.arrange(source.first, source.first) if arranger else source.first
-        aspect = 1 / source.aspect if source.aspect and arranger and arranger.swaps_sides else source.aspect
+        aspect = (
+            1 / source.aspect
+            if source.aspect and arranger and arranger.swaps_sides
+            else source.aspect
+        )
         codec = source.stream.codec_context.name if source.stream else ""
         encoding = choose_encoding(first, self._muxer, self._quality, codec)
         first = converted(first, encoding.pixel_format)
@@ -82,7 +94,8 @@ class VideoSink:
             hardware = "_" in encoding.encoder and not encoding.encoder.startswith("prores")
             remedy = "Check its GPU and driver" if hardware else "Check --codec, --crf and --preset"
             raise MtuError(
-                f"{encoding.encoder} cannot write {first.width}x{first.height} {encoding.pixel_format} "
+                f"{encoding.encoder} cannot write {first.width}x{first.height} "
+                f"{encoding.pixel_format} "
                 f"to {self._muxer}: {getattr(error, 'strerror', error)}. {remedy}, or write .mkv."
             ) from None
 
@@ -94,7 +107,9 @@ class VideoSink:
         if stream.type == "data" and (is_chapter_track or "timecode" in stream.metadata):
             return
         rereadable = source.files and source.files[0].is_file()
-        way = rehearsal.way_to_carry(stream, lossless=self._quality.lossless) if rereadable else None
+        way = (
+            rehearsal.way_to_carry(stream, lossless=self._quality.lossless) if rereadable else None
+        )
         label = f"Stream {stream.index} ({stream.type}, {stream.name or 'unknown codec'})"
         if way is None:
             reason = "this container cannot hold it" if rereadable else "the input is a pipe"
@@ -105,7 +120,7 @@ class VideoSink:
         self._carriers[stream.index] = Carrier(stream, self._output, way, source.shift)
 
     def _attach_covers(self) -> None:
-        streams = self._source.container.streams if self._source.container else []
+        streams = list(self._source.container.streams) if self._source.container else []
         covers = [s.index for s in streams if Disposition.attached_pic in s.disposition]
         for index in set(covers) & self._carriers.keys():
             with open_container(self._source.files[0]) as again:
@@ -116,11 +131,17 @@ class VideoSink:
         source, kept = self._source, []
         for chapter in source.container.chapters() if source.container else []:
             tick = chapter["time_base"] or Fraction(1, 1000)
-            start, end = (max(edge * tick - source.shift, 0) for edge in (chapter["start"], chapter["end"]))
+            start, end = (
+                max(edge * tick - source.shift, Fraction(0))
+                for edge in (chapter["start"], chapter["end"])
+            )
             if source.excerpt.duration is not None:
                 end = min(end, source.excerpt.duration)
             if start < end or chapter["start"] == chapter["end"]:
-                chapter["start"], chapter["end"] = round(start / tick), round(max(start, end) / tick)
+                chapter["start"], chapter["end"] = (
+                    round(start / tick),
+                    round(max(start, end) / tick),
+                )
                 kept.append(chapter)
         if kept and self._muxer not in _CHAPTER_MUXERS:
             notice("The chapters are left out: this container cannot hold them.")

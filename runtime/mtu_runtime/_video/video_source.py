@@ -30,7 +30,9 @@ def open_container(path: Path | None) -> InputContainer:
     try:
         if path is None:
             if sys.stdin.isatty():
-                raise MtuError("The input is '-', but nothing is piped in. Pipe Y4M, or name a file.")
+                raise MtuError(
+                    "The input is '-', but nothing is piped in. Pipe Y4M, or name a file."
+                )
             return av.open("pipe:0", "r", "yuv4mpegpipe")
         if path.is_file() and not path.stat().st_size:
             raise MtuError(f"The video '{path}' is empty. Copy it again.")
@@ -39,9 +41,13 @@ def open_container(path: Path | None) -> InputContainer:
             local_url(path), "r", container_options=options, metadata_errors="surrogateescape"
         )
     except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
-        raise MtuError(f"Cannot open the video '{name}': {error.strerror}. Check the path.") from None
+        raise MtuError(
+            f"Cannot open the video '{name}': {error.strerror}. Check the path."
+        ) from None
     except av.FFmpegError:
-        remedy = "Pipe it with -f yuv4mpegpipe." if path is None else "Check that it is whole and plays."
+        remedy = (
+            "Pipe it with -f yuv4mpegpipe." if path is None else "Check that it is whole and plays."
+        )
         raise MtuError(f"'{name}' is not a video, or is truncated. {remedy}") from None
     if container.format.name == "tty":  # FFmpeg would draw the text
         raise MtuError(f"'{name}' is text, not a video. Check the path.")
@@ -73,12 +79,16 @@ class VideoSource(Source):
         super().__init__(excerpt)
 
     def _main_stream(self) -> av.VideoStream:
-        videos = [s for s in self.container.streams.video if Disposition.attached_pic not in s.disposition]
+        videos = [
+            s for s in self.container.streams.video if Disposition.attached_pic not in s.disposition
+        ]
         if not videos:
             raise MtuError(f"'{self.name}' holds no video stream. Give a file that has one.")
         stream = max(videos, key=lambda s: Disposition.default in s.disposition)
         if stream.codec_context is None:
-            raise MtuError(f"The video codec of '{self.name}' has no decoder here. Convert it first.")
+            raise MtuError(
+                f"The video codec of '{self.name}' has no decoder here. Convert it first."
+            )
         return stream
 
     def _decoder(self) -> Any:
@@ -101,7 +111,7 @@ class VideoSource(Source):
                 self.container.seek(int((start - 1) / self.time_base), stream=self.stream)
         decoder, reached = self._decoder(), self._origin
         for packet in self._packets():
-            stamp = packet and (packet.dts if packet.pts is None else packet.pts)
+            stamp = None if packet is None else packet.dts if packet.pts is None else packet.pts
             if packet and stamp is not None:
                 time = stamp * packet.time_base
                 until = time + (packet.duration or 0) * packet.time_base
@@ -121,7 +131,9 @@ class VideoSource(Source):
         # Matroska's duration counts from zero, and the others' from the first timestamp.
         promised = self._length + self._origin * ("matroska" not in self.container.format.name)
         if self._damaged or reached < min(promised, end) - max(Fraction(1, 4), 3 / self.rate):
-            self.warnings.append(f"'{self.name}' is truncated or damaged. The frames that decode were kept.")
+            self.warnings.append(
+                f"'{self.name}' is truncated or damaged. The frames that decode were kept."
+            )
 
     def _packets(self) -> Iterator[av.Packet | None]:
         """Every packet that can be read, then None."""

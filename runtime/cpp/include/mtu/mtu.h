@@ -73,7 +73,8 @@ enum { MTU_NO_SCENE_CUTS = 1 }; /* a flag for mtu_session_open */
 MTU_API const char* mtu_last_error(void);
 MTU_API const char* mtu_status_name(mtu_status status);
 
-/* `path` is an ONNX file, run on the CPU, or a plan (.plan, .engine, .trt). `options` may be NULL. */
+/* `path` is an ONNX file, run on the CPU, or a plan (.plan, .engine, .trt). `options` may be NULL.
+ */
 MTU_API mtu_status mtu_engine_open(const char* path, const mtu_engine_options* options,
                                    mtu_engine** engine);
 /* Open sessions keep the model until they close. NULL is allowed. */
