@@ -1,0 +1,62 @@
+"""Outside tools. A test skips without one, unless MTU_REQUIRE_TOOLS makes that a failure."""
+
+import importlib.util
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+BUILDS = ROOT / "build" / "tests"
+
+
+def missing(what):
+    if os.environ.get("MTU_REQUIRE_TOOLS"):
+        pytest.fail(f"{what} is missing")
+    pytest.skip(f"{what} is missing; .ci/run installs it")
+
+
+def need_program(name):
+    return shutil.which(name) or missing(name)
+
+
+def need_module(name):
+    return importlib.util.find_spec(name) or missing(name)
+
+
+def need_folder(variable):
+    return Path(os.environ.get(variable) or missing(variable))
+
+
+def execute(*command, **options):
+    """The standard output of a command that must succeed."""
+    options.setdefault("timeout", 900)
+    if "input" not in options:
+        options["stdin"] = subprocess.DEVNULL
+    result = subprocess.run([*map(str, command)], capture_output=True, **options)
+    assert result.returncode == 0, (result.stdout[-2000:] + result.stderr[-4000:]).decode(
+        errors="replace"
+    )
+    return result.stdout
+
+
+def cmake_build(name, *options, targets=("all",)):
+    need_program("cmake")
+    folder = BUILDS / name
+    execute("cmake", "-S", ROOT, "-B", folder, "-DMTU_WERROR=ON", *options)
+    execute("cmake", "--build", folder, "-j", os.cpu_count(), "--target", *targets)
+    return folder
+
+
+def compile_cpp(output, *arguments):
+    BUILDS.mkdir(parents=True, exist_ok=True)
+    warnings = ["-Wall", "-Wextra", "-Werror", "-Wno-unknown-pragmas"]
+    execute(
+        "c++", "-std=c++17", *warnings, f"-I{ROOT / 'plugins'}", *arguments, "-o", BUILDS / output
+    )
+    return BUILDS / output
+
+
+SANITIZE = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")

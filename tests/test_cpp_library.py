@@ -1,0 +1,197 @@
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import pytest
+
+from mtu_runtime import Session
+from support.models import (
+    DATA,
+    REFERENCES,
+    as_type,
+    panning,
+    random_model,
+    reference,
+    saved_onnx,
+    two_shots,
+)
+from support.tools import ROOT, SANITIZE, cmake_build, compile_cpp, execute, need_program
+
+EXAMPLES = ROOT / "runtime" / "cpp" / "examples"
+
+
+@pytest.fixture(autouse=True)
+def environment(monkeypatch):
+    library = next((Path(onnxruntime.__file__).parent / "capi").glob("libonnxruntime.so.*"))
+    monkeypatch.setenv("MTU_ONNXRUNTIME", str(library))
+    monkeypatch.setenv("LSAN_OPTIONS", f"suppressions={ROOT / 'tests' / 'cpp' / 'leaks.txt'}")
+
+
+@pytest.fixture(scope="module")
+def sanitized():
+    options = ("-DMTU_SANITIZE=ON", "-DCMAKE_CXX_FLAGS_RELEASE=-O1", "-DTENSORRT_ROOT=")
+    return cmake_build("sanitized", *options, targets=["mtu-pipe"])
+
+
+@pytest.fixture(scope="module")
+def program(sanitized):
+    folder, built = sanitized / "runtime" / "cpp", {}
+    options = (
+        f"-I{ROOT}/runtime/cpp/include",
+        f"-L{folder}",
+        f"-Wl,-rpath,{folder}",
+        "-lmtu",
+        *SANITIZE,
+    )
+
+    def build(name):
+        if name not in built:
+            built[name] = compile_cpp(name, ROOT / "tests" / "cpp" / f"{name}.cpp", *options)
+        return built[name]
+
+    return build
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    prefix = tmp_path_factory.mktemp("prefix")
+    execute("cmake", "--install", cmake_build("plain", "-DTENSORRT_ROOT="), "--prefix", prefix)
+    return prefix
+
+
+def through(streams, model, frames):
+    height, width = frames[0].shape[:2]
+    output = execute(
+        streams, model, width, height, frames[0].itemsize, input=np.array(frames).tobytes()
+    )
+    return np.frombuffer(output, frames[0].dtype).reshape(-1, height, width, 3)
+
+
+def in_python(model, frames, **options):
+    return np.array(list(Session(model, device="cpu", **options).process(frames)))
+
+
+@pytest.mark.parametrize("name", REFERENCES)
+def test_reproduces_the_authors_network(program, name, tmp_path):
+    model, vectors = reference(name)
+    restored = through(
+        program("streams"),
+        saved_onnx(model, tmp_path / "m.onnx"),
+        as_type(vectors["frames"], np.float32),
+    )
+    np.testing.assert_allclose(restored, vectors["restored"], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("variant", "fp16", "size", "count", "dtype"),
+    [
+        ((2, 26, 1), True, (37, 101), 3, np.uint8),
+        ((3, 9, 0), False, (1, 1), 2, np.uint16),
+        ((2, 5, 0), True, (22, 350), 2, np.float32),
+        ((3, 4, 0, True), False, (197, 9), 4, np.uint16),
+        ((2, 6, 0), False, (8, 8), 0, np.uint8),
+    ],
+)
+def test_threads_strides_and_tile_edges_under_the_sanitizers(
+    program, tmp_path, variant, fp16, size, count, dtype
+):
+    model = saved_onnx(random_model(*variant), tmp_path / "m.onnx", fp16=fp16)
+    frames = as_type(panning(count + 1, *size), dtype)
+    unit = 1e-3 if dtype == np.float32 else max(np.iinfo(dtype).max * 1e-3, 1)
+    # The sanitized build optimises less, so it rounds differently.
+    np.testing.assert_allclose(
+        through(program("streams"), model, frames),
+        in_python(model, frames, scene_cuts=False),
+        atol=unit,
+        rtol=0,
+    )
+
+
+def test_wrong_arguments_get_a_status_and_a_message(program, small_onnx):
+    assert execute(program("wrong_arguments"), small_onnx, DATA / "README.md") == b""
+
+
+@pytest.mark.parametrize("scene_cuts", [True, False])
+def test_pipe_gives_the_bytes_that_python_does(installed, small_onnx, scene_cuts):
+    first, second = two_shots(70, 93)
+    frames = first + second[:1] + first[::-1] + second
+    output = execute(
+        installed / "bin" / "mtu-pipe",
+        small_onnx,
+        "93x70",
+        *["--no-scene-cuts"] * (not scene_cuts),
+        input=np.array(frames).tobytes(),
+    )
+    assert output == in_python(small_onnx, frames, scene_cuts=scene_cuts).tobytes()
+
+
+@pytest.mark.parametrize(
+    ("model", "size", "words"),
+    [
+        (None, "4x4", "inside a frame"),
+        (None, "0x4", "8192"),
+        (None, "wide", "usage"),
+        ("m.plan", "4x4", "TENSORRT_ROOT"),
+    ],
+)
+def test_pipe_refuses_clearly(installed, small_onnx, model, size, words):
+    result = subprocess.run(
+        [installed / "bin" / "mtu-pipe", model or small_onnx, size],
+        input="abc",
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode in (1, 2) and words in result.stderr
+
+
+@pytest.mark.usefixtures("without_gpu")
+def test_tensorrt_build_refuses_with_no_driver_and_still_runs_onnx(
+    tensorrt_build, small_onnx, tmp_path
+):
+    pipe, plan = tensorrt_build / "mtu-pipe", shutil.copy(small_onnx, tmp_path / "m.plan")
+    result = subprocess.run([pipe, plan, "4x4"], input="", capture_output=True, text=True)
+    assert result.returncode == 1 and "no NVIDIA driver" in result.stderr
+    assert len(execute(pipe, small_onnx, "4x4", input=bytes(48))) == 48
+
+
+def test_only_our_symbols_are_exported(installed):
+    listed = execute(need_program("nm"), "-D", "--defined-only", next(installed.rglob("libmtu.so")))
+    assert [line.split()[-1][:4] for line in listed.splitlines()] == [b"mtu_"] * 9
+
+
+@pytest.mark.parametrize("finder", ["find_package", "pkg-config"])
+def test_documented_examples_build_against_the_installed_library(
+    installed, small_onnx, tmp_path, finder
+):
+    libraries = next(installed.rglob("libmtu.so")).parent
+    if finder == "find_package":
+        options = (f"-DCMAKE_PREFIX_PATH={installed}", f"-DEXAMPLE={EXAMPLES / 'stream.cpp'}")
+        execute("cmake", "-S", ROOT / "tests" / "cpp" / "consumer", "-B", tmp_path, *options)
+        execute("cmake", "--build", tmp_path)
+    else:
+        flags = execute(
+            need_program("pkg-config"),
+            "--cflags",
+            "--libs",
+            "mtu",
+            env=os.environ | {"PKG_CONFIG_PATH": str(libraries / "pkgconfig")},
+        )
+        strict = ("-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror")
+        execute(
+            "cc",
+            *strict,
+            EXAMPLES / "stream.c",
+            *flags.decode().split(),
+            f"-Wl,-rpath,{libraries}",
+            "-o",
+            tmp_path / "stream",
+        )
+    shutil.copy(small_onnx, tmp_path / "engine.onnx")
+    frames = panning(4, 180, 320)
+    assert (
+        execute(tmp_path / "stream", cwd=tmp_path, input=np.array(frames).tobytes())
+        == in_python(small_onnx, frames).tobytes()
+    )

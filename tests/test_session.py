@@ -1,0 +1,144 @@
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from mtu_runtime import DeviceError, Engine, FrameError, MtuError, Session, _onnx_backend
+from support.models import as_type, in_pytorch, panning
+from support.tools import execute
+
+
+@pytest.fixture(scope="module")
+def engine(small_onnx):
+    with Engine(small_onnx, device="cpu") as engine:
+        yield engine
+
+
+def restore(engine, frames):
+    return list(engine.session().process(frames))
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 3, 4, 5, 9])
+def test_every_frame_comes_out_in_order_two_late(engine, small_model, count):
+    frames, session = as_type(panning(count), np.float32), engine.session(scene_cuts=False)
+    ready = [session.push(frame) for frame in frames]
+    assert [*map(len, ready)] == [0, 0, *[1] * count][:count]
+    restored = [frame for frames in ready for frame in frames] + session.flush()
+    np.testing.assert_allclose(restored, in_pytorch(small_model, frames), atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 9), (5, 2), (17, 31), (3, 8192)])
+def test_any_size_is_padded_by_its_edge_and_cropped_back(engine, small_model, size):
+    frames = np.random.default_rng(0).random((3, *size, 3), np.float32)
+    padded = np.pad(frames, [(0, 0), (0, -size[0] % 4), (0, -size[1] % 4), (0, 0)], "edge")
+    restored = list(engine.session(scene_cuts=False).process(frames))
+    np.testing.assert_allclose(
+        restored, in_pytorch(small_model, padded)[:, : size[0], : size[1]], atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_integer_frames_are_rounded(engine, dtype):
+    restored = np.array(restore(engine, as_type(panning(4), dtype)))
+    exact = np.array(restore(engine, as_type(panning(4), np.float32)), float) * np.iinfo(dtype).max
+    assert restored.dtype == dtype and np.abs(restored - exact).max() < 0.51
+
+
+@pytest.mark.parametrize(
+    "view", [lambda f: f[::-1, ::2], lambda f: f[..., ::-1], np.asfortranarray]
+)
+def test_strided_views_work(engine, view):
+    views = [view(frame) for frame in panning(4)]
+    np.testing.assert_array_equal(
+        restore(engine, views), restore(engine, [v.copy() for v in views])
+    )
+
+
+def test_caller_may_reuse_its_buffer(engine):
+    frames = panning(6)
+    buffer = np.empty_like(frames[0])
+    refilled = (np.copyto(buffer, frame) or buffer for frame in frames)
+    np.testing.assert_array_equal(restore(engine, refilled), restore(engine, frames))
+
+
+def test_flush_reset_and_break_leave_a_fresh_session(engine):
+    session, frames = engine.session(), panning(5)
+    expected = restore(engine, frames)
+    list(session.process(panning(4, 20, 24, photo="coffee")))
+    np.testing.assert_array_equal(list(session.process(frames)), expected)
+    session.push(frames[3])
+    session.reset()
+    np.testing.assert_array_equal(list(session.process(frames)), expected)
+    for _ in session.process(frames):
+        break
+    np.testing.assert_array_equal(list(session.process(frames)), expected)
+
+
+def test_sessions_on_threads_are_independent(engine):
+    clips = [panning(8, 30 + 7 * index, top=40 * index) for index in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(lambda clip: restore(engine, clip), clips))
+    for clip, result in zip(clips, together, strict=True):
+        np.testing.assert_array_equal(result, restore(engine, clip))
+
+
+@pytest.mark.parametrize(
+    ("spoilt", "words"),
+    [
+        (lambda f: f[1:], "48x35 float32, but this clip is 48x36"),
+        (lambda f: f.astype(np.uint8), "uint8"),
+        (lambda f: f.astype(np.float64), "float64"),
+        (lambda f: f[..., 0], "shape"),
+        (lambda f: f[:0], "from 1 to 8192"),
+        (lambda f: np.broadcast_to(f[:1, :1], (9000, 9000, 3)), "from 1 to 8192"),
+        (lambda f: np.where(f == f.max(), np.float32("nan"), f), "NaN"),
+        (lambda f: f * 255, "outside"),
+        (lambda f: None, "shape"),
+    ],
+)
+def test_bad_frame_is_refused_and_the_stream_goes_on(engine, spoilt, words):
+    frames, session, restored = as_type(panning(6), np.float32), engine.session(), []
+    for frame in frames:
+        restored += session.push(frame)
+        with pytest.raises(FrameError, match=words):
+            session.push(spoilt(frame))
+    np.testing.assert_array_equal(restored + session.flush(), restore(engine, frames))
+
+
+def test_frames_past_the_free_memory_are_refused(engine, monkeypatch):
+    monkeypatch.setattr(_onnx_backend, "free_memory", lambda: 10**8)
+    with pytest.raises(DeviceError, match=r"0\.1 GB is free"):
+        engine.session().push(np.zeros((2160, 3840, 3), np.uint8))
+
+
+def test_closing_the_engine_closes_its_sessions(small_onnx):
+    with Engine(small_onnx) as engine:
+        session = engine.session()
+    for use in (session.flush, engine.session):
+        with pytest.raises(MtuError, match="closed"):
+            use()
+
+
+@pytest.mark.parametrize("option", [{"device": "tpu"}, {"threads": 0}, {"gpu": -1}])
+def test_bad_option_is_named(small_onnx, option):
+    with pytest.raises(MtuError, match=next(iter(option))):
+        Session(small_onnx, **option)
+
+
+@pytest.mark.usefixtures("without_gpu")
+@pytest.mark.parametrize("claims_cuda", [False, True])
+@pytest.mark.filterwarnings("ignore:Specified provider")
+def test_cuda_never_falls_back_to_the_cpu(small_onnx, monkeypatch, claims_cuda):
+    monkeypatch.setattr(_onnx_backend, "cuda_provider_installed", lambda: claims_cuda)
+    with pytest.raises(DeviceError, match="onnxruntime-gpu"):
+        Engine(small_onnx, device="cuda")
+
+
+def test_runtime_needs_none_of_the_export_extra():
+    script = (
+        "import sys, numpy, mtu_runtime, mtu_runtime._run_command, mtu_runtime._tensorrt.backend\n"
+        "list(mtu_runtime.Session().process(numpy.zeros((3, 8, 8, 3), 'u1')))\n"
+        "print(*{'torch', 'onnx', 'cv2', 'safetensors'} & sys.modules.keys())"
+    )
+    assert execute(sys.executable, "-c", script).strip() == b""
