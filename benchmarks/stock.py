@@ -1,0 +1,75 @@
+"""The stock engines, running MTU's convolutions alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+import onnx
+import onnx.inliner
+import onnxruntime
+import torch
+from torch import Tensor
+
+from mtu_export._building import _shape
+from mtu_export._graph import export_step
+from mtu_export._matching import Aligner
+from mtu_export._model import Mtu
+
+Runner = Callable[[], object]
+
+
+def _convolutions_alone(model: Mtu, width: int, height: int) -> tuple[bytes, dict[str, np.ndarray]]:
+    """A plain graph of fixed size with no matching, and inputs for it."""
+    exported = export_step(model, fp16=False)
+    graph = exported.graph
+    for node in graph.node:
+        if node.op_type == "CorrelationArgmaxWarp":
+            node.CopyFrom(onnx.helper.make_node("Identity", ["previous_detail"], node.output[:1]))
+    graph.initializer.append(onnx.numpy_helper.from_array(np.zeros(1, np.int32), "first"))
+    for values in (graph.input, graph.output):
+        for value in list(values):
+            if value.name in ("first", "previous_features_0", "displacement"):
+                values.remove(value)
+            else:
+                fixed = onnx.helper.make_tensor_value_info(
+                    value.name, 1, _shape(value, (height, width))
+                )
+                value.CopyFrom(fixed)
+    rng = np.random.default_rng(0)
+    inputs = {value.name: rng.random(_shape(value, (0, 0)), np.float32) for value in graph.input}
+    return onnx.inliner.inline_local_functions(exported).SerializeToString(), inputs
+
+
+def in_onnxruntime(model: Mtu, width: int, height: int, threads: int) -> Runner:
+    content, inputs = _convolutions_alone(model, width, height)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
+    session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+    return lambda: session.run(None, inputs)
+
+
+def in_openvino(model: Mtu, width: int, height: int, threads: int) -> Runner:
+    import openvino
+
+    content, inputs = _convolutions_alone(model, width, height)
+    core = openvino.Core()
+    settings = {
+        "INFERENCE_PRECISION_HINT": "f32",
+        "INFERENCE_NUM_THREADS": threads,
+        "PERFORMANCE_HINT": "LATENCY",
+    }
+    request = core.compile_model(core.read_model(content), "CPU", settings).create_infer_request()
+    return lambda: request.infer(inputs, share_inputs=True, share_outputs=True)
+
+
+class _NoMatching(Aligner):
+    def match(self, features: Tensor, previous_features: Tensor) -> Tensor:
+        return features
+
+    def warp(self, detail: Tensor, displacement: Tensor) -> Tensor:
+        return detail
+
+
+def in_pytorch(model: Mtu, width: int, height: int, threads: int) -> Runner:
+    torch.set_num_threads(threads)
+    window = list(torch.rand(5, 1, height, width, 3).permute(0, 1, 4, 2, 3))
+    return torch.inference_mode()(lambda: model(window, aligner=_NoMatching()))

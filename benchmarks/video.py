@@ -1,0 +1,76 @@
+"""mtu-run's pipeline at 1080p with the model taken out, beside ffmpeg; and its memory over time."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from timing import print_race, race
+
+from mtu_runtime._memory import peak_memory
+from mtu_runtime._video.destination import Destination
+from mtu_runtime._video.encoders import Quality
+from mtu_runtime._video.opening import open_source
+from mtu_runtime._video.pipeline import Pipeline
+from mtu_runtime._video.source import Excerpt
+
+CRF = 12
+
+
+def ffmpeg(*arguments: object) -> None:
+    subprocess.run(["ffmpeg", "-v", "error", "-y", *map(str, arguments)], check=True)
+
+
+def make_clip(path: Path, size: str, seconds: int) -> Path:
+    sources = [f"testsrc2=s={size}:r=30:d={seconds}", f"sine=d={seconds}"]
+    ffmpeg(
+        *(part for source in sources for part in ("-f", "lavfi", "-i", source)),
+        "-preset",
+        "veryfast",
+        path,
+    )
+    return path
+
+
+def pass_through(clip: Path, preset: str) -> None:
+    source = open_source(str(clip), Excerpt())
+    destination = Destination(str(clip.with_name("out.mp4")), source, [], overwrite=True)
+    sink = destination.open(Quality(crf=CRF, preset=preset), compare=False)
+    Pipeline(source, sink, compare=False).run(iter, lambda: None)
+    sink.finish()
+    destination.commit(partial=False)
+
+
+def compare_speed(clip: Path, preset: str) -> None:
+    options = ("-vf", "format=rgb24,format=yuv420p", "-crf", CRF, "-preset", preset, "-c:a", "copy")
+    print(f"120 frames, preset {preset}; the last ratio is our share of ffmpeg's frame rate:")
+    runners = {
+        "mtu-run's pipeline": lambda: pass_through(clip, preset),
+        "ffmpeg": lambda: ffmpeg("-i", clip, *options, clip.with_name("out.mp4")),
+    }
+    print_race(race(runners, 3, warm_up=0))
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        clip = make_clip(Path(name) / "in.mp4", "1920x1080", 4)
+        for preset in ("medium", "ultrafast"):
+            compare_speed(clip, preset)
+        peaks = []
+        for seconds in (4, 40):
+            command = [sys.executable, __file__, str(make_clip(clip, "256x144", seconds))]
+            peaks.append(int(subprocess.check_output(command, stderr=subprocess.DEVNULL)))
+        print(
+            "Peak memory of the whole command on a clip ten times as long: "
+            f"{peaks[1] / peaks[0]:.3f}x"
+        )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        main()
+    else:
+        from mtu_runtime._run_command import run
+
+        run([sys.argv[1]], overwrite=True)
+        print(peak_memory())
