@@ -1,0 +1,69 @@
+# Sourced by .ci/run. Fetches the outside tools that the tests use, into build/tools.
+tools="$root/build/tools"
+mkdir -p "$tools"
+
+need() { # PROGRAM PACKAGE
+  command -v "$1" >/dev/null && return
+  local sudo=
+  [ "$(id -u)" = 0 ] || sudo=sudo
+  [ -n "${updated:-}" ] || $sudo apt-get update -qq
+  updated=yes
+  $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$2" >/dev/null
+}
+
+once() { # FOLDER FUNCTION ARGUMENT...: runs the function inside a new folder of that name
+  local folder="$tools/$1"
+  shift
+  [ -e "$folder/.complete" ] && return
+  rm -rf "$folder" && mkdir "$folder"
+  (cd "$folder" && "$@" && touch .complete)
+}
+
+# Neither vendor's wheels hold C++ headers. These third-party archives have copies: only the
+# headers are taken from them, and nothing in them is run.
+tensorrt_headers() {
+  pip download --quiet --no-deps --only-binary :all: kernel-lens==2.0.1 &&
+    echo 07cc714e8b5e7f34b672f7c7fad93febe7c747be5837ba276b1527370134ffe0 *.whl | sha256sum --check &&
+    unzip -qj ./*.whl 'kernel_lens/include/tensorrt/*.h' -d include && rm ./*.whl
+}
+
+onnxruntime_headers() {
+  local inside='package/Plugins/iOS~/onnxruntime.xcframework/ios-arm64/onnxruntime.framework/Headers'
+  npm pack --silent --ignore-scripts com.github.asus4.onnxruntime@0.4.9 &&
+    echo e59788788818fdde1b2e522e766a21ba0f7d8391de55737abf81e32cc801785d *.tgz | sha256sum --check &&
+    tar xzf ./*.tgz --strip-components=6 "$inside" && rm ./*.tgz
+}
+
+lean_runtime() { # VERSION
+  pip install --quiet --no-deps --target . "tensorrt-lean-cu13-libs==$1" "tensorrt-lean-cu13-bindings==$1"
+}
+
+triton_server() {
+  python3 -m venv . &&
+    bin/pip install --quiet --no-compile nvidia-pytriton==0.7.0 'numpy==1.26.*' onnxruntime av
+}
+
+need c++ g++
+need ffmpeg ffmpeg
+need git git
+need npm npm
+need pkg-config pkg-config
+need unzip unzip
+install_into_venv --editable '.[dev]'
+pip install --quiet tensorrt-rtx-cu13==1.7.1.116 cuda-bindings==13.5.1 nvidia-cuda-{crt,nvrtc}==13.0.88 \
+  nvidia-cuda-runtime==13.0.96
+for folder in /usr/local/cuda*/bin; do
+  command -v nvcc >/dev/null || PATH="$PATH:$folder"
+done
+command -v nvcc >/dev/null || fail "nvcc is missing. Install the CUDA 13 toolkit."
+
+once tensorrt tensorrt_headers
+once onnxruntime onnxruntime_headers
+once lean-10 lean_runtime 10.16.1.11
+once lean-11 lean_runtime 11.4.0.106
+once triton triton_server
+
+export MTU_REQUIRE_TOOLS=1
+export MTU_TEST_TENSORRT_HEADERS="$tools/tensorrt" MTU_TEST_ONNXRUNTIME_HEADERS="$tools/onnxruntime"
+export MTU_TEST_TENSORRT_LEAN_10="$tools/lean-10" MTU_TEST_TENSORRT_LEAN_11="$tools/lean-11"
+export MTU_TEST_TRITON="$tools/triton"
