@@ -75,10 +75,10 @@ def server(small_onnx, tmp_path_factory):
             shutil.copytree(place, config.parent / "1" / package.__name__, dirs_exist_ok=True)
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
+    bundled = triton.parents[1] / "nvidia_pytriton.libs"
     variables = {
         "PATH": f"{environment / 'bin'}{os.pathsep}{os.environ['PATH']}",
-        "LD_LIBRARY_PATH": "
-        "f"{sysconfig.get_config_var('LIBDIR')}:{triton.parents[1] / 'nvidia_pytriton.libs'}",
+        "LD_LIBRARY_PATH": f"{sysconfig.get_config_var('LIBDIR')}:{bundled}",
     }
     options = [
         f"--model-repository={folder / 'models'}",
