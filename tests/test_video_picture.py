@@ -221,3 +221,18 @@ def test_compare_sets_input_and_output_side_by_side(command, small_onnx, degrees
         ffmpeg("-i", "both.mp4", "-vf", f"crop=48:48:{x}:0", "-f", "rawvideo", "-") for x in (0, 48)
     )
     assert left == samples("in.mp4") != right == samples("one.mp4")
+
+
+@pytest.mark.parametrize("lossless", [[], ["--lossless"]])
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [
+        ("in.mkv", "ffv1"),
+        ("in.webm", "libvpx-vp9"),
+        ("in.mov", "prores"),
+        ("in.y4m", "wrapped_avframe"),
+    ],
+)
+def test_wide_pixels_stay_wide_in_the_default_output(unchanged, name, codec, lossless):
+    unchanged(make_video(name, "-vf", "setsar=2", "-c:v", codec, seconds=0.25), *lossless)
+    assert tags(next(Path().glob("in.deblurred.*")))["aspect"] == "2:1"

@@ -159,3 +159,12 @@ def test_scene_cuts_are_on_unless_turned_off(command, small_onnx):
     command("run", small_onnx, "ab.mkv", "-o", "off.mkv", "--lossless", "--no-scene-cuts")
     apart = samples("a.deblurred.mkv") + samples("b.deblurred.mkv")
     assert samples("ab.deblurred.mkv") == apart != samples("off.mkv")
+
+
+@pytest.mark.parametrize("name", ["in.mp4", "in.mkv", "in.ts"])
+def test_late_excerpt_has_the_right_frames(unchanged, name):
+    unchanged(
+        make_video(name, "-g", 7, seconds=4), "-o", "out.y4m", "--start", 2.49, "--duration", 0.5
+    )
+    size = 64 * 48 * 3 // 2
+    assert samples("out.y4m") == samples(name)[30 * size : 36 * size]

@@ -29,6 +29,8 @@ def default_output(source: Source, quality: Quality) -> str:
         return f"{(path if path.is_dir() else path.parent).resolve()}.deblurred{os.sep}"
     muxer = MUXERS.get(path.suffix.lower())
     keeps = muxer and (muxer in ("mp4", "mov") or not quality.codec)
+    if muxer == "webm" and source.aspect not in (None, 1):  # VP9 there would lose it
+        keeps = False
     return str(path.with_name(f"{path.stem}.deblurred{path.suffix if keeps else '.mkv'}"))
 
 

@@ -81,6 +81,10 @@ class VideoSink:
             else source.aspect
         )
         codec = source.stream.codec_context.name if source.stream else ""
+        if codec == "ffv1" and aspect not in (None, 1):
+            codec = (
+                ""  # another codec's own header keeps the aspect ratio; Matroska's cannot be set
+            )
         encoding = choose_encoding(first, self._muxer, self._quality, codec)
         first = converted(first, encoding.pixel_format)
         plan = VideoPlan(encoding, first, aspect, not arranger and can_inherit(source, encoding))
@@ -110,7 +114,8 @@ class VideoSink:
         way = (
             rehearsal.way_to_carry(stream, lossless=self._quality.lossless) if rereadable else None
         )
-        label = f"Stream {stream.index} ({stream.type}, {stream.name or 'unknown codec'})"
+        codec = stream.codec_context.codec.canonical_name if stream.codec_context else stream.name
+        label = f"Stream {stream.index} ({stream.type}, {codec or 'unknown codec'})"
         if way is None:
             reason = "this container cannot hold it" if rereadable else "the input is a pipe"
             notice(f"{label} is left out: {reason}.")

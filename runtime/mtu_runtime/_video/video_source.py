@@ -106,10 +106,10 @@ class VideoSource(Source):
     def _read(self) -> Iterator[Item]:
         start = self.shift if self.excerpt.start else -float("inf")
         end = self._origin + self.excerpt.end
-        if self.excerpt.start and self.container.format.name.startswith(_EXACT_SEEKERS):
-            with suppress(av.FFmpegError, OverflowError):  # then it decodes from the beginning
-                self.container.seek(int((start - 1) / self.time_base), stream=self.stream)
         decoder, reached = self._decoder(), self._origin
+        seeks = self.container.format.name.startswith(_EXACT_SEEKERS) and self.files[0].is_file()
+        if seeks and self.excerpt.start > 1:
+            self._seek(decoder, self.shift - 1)
         for packet in self._packets():
             stamp = None if packet is None else packet.dts if packet.pts is None else packet.pts
             if packet and stamp is not None:
@@ -134,6 +134,19 @@ class VideoSource(Source):
             self.warnings.append(
                 f"'{self.name}' is truncated or damaged. The frames that decode were kept."
             )
+
+    def _seek(self, decoder: Any, seconds: Fraction) -> None:
+        # Only the first packet names the encoder, whose known faults the decoder makes up for.
+        with suppress(av.FFmpegError, StopIteration):
+            decoder.decode(next(self.container.demux(self.stream)))
+            decoder.decode(None)
+        decoder.flush_buffers()
+        try:
+            self.container.seek(int(seconds / self.time_base), stream=self.stream)
+        except (av.FFmpegError, OverflowError):
+            raise MtuError(
+                f"Cannot seek in '{self.name}'. Check --start, or leave it out."
+            ) from None
 
     def _packets(self) -> Iterator[av.Packet | None]:
         """Every packet that can be read, then None."""
