@@ -11,7 +11,7 @@ import numpy as np
 import onnx
 import onnxruntime
 
-from mtu_export._building import _shape
+from mtu_export._graph import shape_at
 from mtu_runtime._native import library_path
 
 _RUNS = 6
@@ -40,7 +40,7 @@ def print_layers(model: Path, width: int, height: int, threads: int) -> None:
     session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
     rng = np.random.default_rng(0)
     inputs = {
-        v.name: rng.random(_shape(v, (height, width)), np.float32)
+        v.name: rng.random(shape_at(v, (height, width)), np.float32)
         for v in onnx.load(model).graph.input
     }
     for _ in range(_RUNS):

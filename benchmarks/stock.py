@@ -9,8 +9,7 @@ import onnxruntime
 import torch
 from torch import Tensor
 
-from mtu_export._building import _shape
-from mtu_export._graph import export_step
+from mtu_export._graph import export_step, shape_at
 from mtu_export._matching import Aligner
 from mtu_export._model import Mtu
 
@@ -31,11 +30,11 @@ def _convolutions_alone(model: Mtu, width: int, height: int) -> tuple[bytes, dic
                 values.remove(value)
             else:
                 fixed = onnx.helper.make_tensor_value_info(
-                    value.name, 1, _shape(value, (height, width))
+                    value.name, 1, shape_at(value, (height, width))
                 )
                 value.CopyFrom(fixed)
     rng = np.random.default_rng(0)
-    inputs = {value.name: rng.random(_shape(value, (0, 0)), np.float32) for value in graph.input}
+    inputs = {value.name: rng.random(shape_at(value, (0, 0)), np.float32) for value in graph.input}
     return onnx.inliner.inline_local_functions(exported).SerializeToString(), inputs
 
 

@@ -142,3 +142,13 @@ def test_runtime_needs_none_of_the_export_extra():
         "print(*{'torch', 'onnx', 'cv2', 'safetensors'} & sys.modules.keys())"
     )
     assert execute(sys.executable, "-c", script).strip() == b""
+
+
+def test_abandoned_iterator_does_not_disturb_a_later_clip(engine):
+    session, frames = engine.session(), panning(5)
+    abandoned = session.process(frames)
+    next(abandoned)
+    session.reset()
+    restored = [out for frame in frames for out in session.push(frame)]
+    abandoned.close()
+    np.testing.assert_array_equal(restored + session.flush(), restore(engine, frames))

@@ -12,11 +12,11 @@ from pathlib import Path
 import onnx
 
 from mtu_runtime._errors import ModelError
-from mtu_runtime._format import CELL
 from mtu_runtime._native import installed_file
 from mtu_runtime._tensorrt.plan import plan_name
 
 from ._functions import PLUGINS
+from ._graph import shape_at
 
 Size = tuple[int, int]  # height and width
 
@@ -42,7 +42,9 @@ def build_plan(model: onnx.ModelProto, sizes: SizeRange, *, plugin: Path | None,
         job = {
             "name": plan_name({entry.key: entry.value for entry in model.metadata_props}),
             "profile": {
-                value.name: [_shape(value, size) for size in (sizes.least, sizes.tuned, sizes.most)]
+                value.name: [
+                    shape_at(value, size) for size in (sizes.least, sizes.tuned, sizes.most)
+                ]
                 for value in model.graph.input
             },
             "plugin_layers": sum(node.op_type in PLUGINS for node in model.graph.node),
@@ -63,12 +65,6 @@ def build_plan(model: onnx.ModelProto, sizes: SizeRange, *, plugin: Path | None,
         f"TensorRT's builder stopped with status {status}. Check the driver and the free memory, "
         "or try another TensorRT version."
     )
-
-
-def _shape(value: onnx.ValueInfoProto, size: Size) -> list[int]:
-    named = {"height": size[0], "width": size[1]}
-    named |= {f"quarter_{name}": side // CELL for name, side in named.items()}
-    return [named.get(side.dim_param, side.dim_value) for side in value.type.tensor_type.shape.dim]
 
 
 def _environment(folder: Path) -> dict[str, str]:

@@ -16,17 +16,19 @@ from mtu_runtime._format import (
     DISPLACEMENT,
     FIRST,
     FRAME_INPUTS,
+    FULL_SIZE,
     PLUGIN_NAMESPACE,
     PLUGIN_VERSION,
+    QUARTER_SIZE,
     RESTORED,
     ModelInfo,
+    resolved_shape,
 )
 
 from ._functions import OPSET, PLUGINS, functions
 from ._model import Mtu
 
 _IR_VERSION = 8  # the first with model-local functions
-FULL_SIZE, QUARTER_SIZE = ("height", "width"), ("quarter_height", "quarter_width")
 
 
 class Graph:
@@ -75,6 +77,11 @@ class Graph:
 
 def image(name: str, element_type: int, channels: int, size: Sequence[str]) -> onnx.ValueInfoProto:
     return helper.make_tensor_value_info(name, element_type, [1, channels, *size])
+
+
+def shape_at(value: onnx.ValueInfoProto, size: tuple[int, int]) -> list[int]:
+    sides = value.type.tensor_type.shape.dim
+    return resolved_shape((side.dim_param or side.dim_value for side in sides), size)
 
 
 def first_flag() -> onnx.ValueInfoProto:

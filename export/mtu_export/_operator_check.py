@@ -8,9 +8,9 @@ import onnx
 import torch
 from onnx import TensorProto
 
-from mtu_runtime._format import CELL, DISPLACEMENT, FIRST
+from mtu_runtime._format import CELL, DISPLACEMENT, FIRST, FULL_SIZE, QUARTER_SIZE
 
-from ._graph import FULL_SIZE, QUARTER_SIZE, Graph, first_flag, image
+from ._graph import Graph, first_flag, image
 from ._matching import RADIUS, SPAN, scores, warp
 
 OPERATOR = "CorrelationArgmaxWarp"

@@ -3,6 +3,7 @@
 import os
 import threading
 import weakref
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -123,17 +124,21 @@ class Session:
 
         If it ends early, through an error or `break`, the rest of its clip is dropped.
         """
-        waiting: Pending | None = None
+        in_flight: deque[Pending] = deque()
+        overlap, clip = self._backend.gpu is not None, self._clip
         try:
             for frame in frames:
                 with self._working():
-                    earlier, waiting = waiting, self._add(frame, cuda_stream)
-                    ready = [earlier()] if earlier else []
+                    pending = self._add(frame, cuda_stream)
+                    clip = self._clip
+                    in_flight.extend([pending] if pending else [])
+                    ready = [in_flight.popleft()()] if len(in_flight) > overlap else []
                 yield from ready
             with self._working():
-                ready = [waiting()] if waiting else []
+                ready = [pending() for pending in in_flight]
         except BaseException:
-            self.reset()
+            if self._clip is clip:  # an abandoned iterator may be collected during a later clip
+                self.reset()
             raise
         yield from ready + self.flush()
 

@@ -1,7 +1,7 @@
 """The exported model's contract: tensor names, metadata and limits. See docs/model.md."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +14,15 @@ FIRST = "first"
 RESTORED = "restored"
 DISPLACEMENT = "displacement"
 PLUGIN_NAMESPACE, PLUGIN_VERSION = "mtu", "1"
+FULL_SIZE, QUARTER_SIZE = ("height", "width"), ("quarter_height", "quarter_width")
 EXPORT_AGAIN = "Make it again with mtu-export."
+
+
+def resolved_shape(shape: Iterable[int | str], size: tuple[int, int]) -> list[int]:
+    """A declared shape at this height and width."""
+    named = dict(zip(FULL_SIZE, size, strict=True))
+    named |= {name: side // CELL for name, side in zip(QUARTER_SIZE, size, strict=True)}
+    return [named[side] if isinstance(side, str) else side for side in shape]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,10 @@
-"""ONNX files through ONNX Runtime, on the CPU or with its CUDA provider."""
+"""ONNX files through ONNX Runtime, on the CPU or with its CUDA provider.
+
+Note [Where the state lives]
+The large detail state comes from ONNX Runtime's pool, which reuses what the early layers have
+finished with. The small states alternate between two buffers of our own, since in the pool each
+would pin a large block. That mix takes the least memory at 4K.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -11,13 +17,14 @@ import onnxruntime
 
 from ._backend import SLOTS, Pending
 from ._errors import DeviceError, FrameError, ModelError
-from ._format import CELL, EXPORT_AGAIN, FIRST, FRAME_INPUTS, RESTORED, ModelInfo
+from ._format import EXPORT_AGAIN, FIRST, FRAME_INPUTS, RESTORED, ModelInfo, resolved_shape
 from ._frames import Frame, FrameForm, from_planes, host_frame, to_planes
 from ._memory import free_memory
 from ._native import library, library_path
 from ._scene_cuts import thumbnail_of
 
 _CUDA = "CUDAExecutionProvider"
+_POOLED_STATE = "detail"
 _FATAL_ONLY = 4  # failures reach the caller as exceptions, so the log need not repeat them
 
 
@@ -133,18 +140,13 @@ class _OnnxStream:
         self._on_cpu = self._place[0] == "cpu"
         self._planes = [np.zeros((1, 3, *form.padded), np.float32) for _ in range(SLOTS)]
         self._slots = [self._value(planes) for planes in self._planes]
-        height, width = form.padded
-        sizes = {"height": height, "width": width}
-        sizes |= {f"quarter_{name}": size // CELL for name, size in sizes.items()}
-        self._outputs = {
-            self._pairs[state.name]: self._value(
-                np.zeros(
-                    [sizes.get(side, side) for side in state.shape],
-                    np.float16 if state.type == "tensor(float16)" else np.float32,
-                )
-            )
-            for state in self._session.get_inputs()
-            if state.name in self._pairs
+        states = [state for state in self._session.get_inputs() if state.name in self._pairs]
+        self._outputs = {self._pairs[state.name]: self._blank(state) for state in states}
+        # See Note [Where the state lives].
+        self._spares = {
+            self._pairs[state.name]: self._blank(state)
+            for state in states
+            if self._pairs[state.name] != _POOLED_STATE
         }
 
     def store(self, slot: int, frame: Frame, *, thumbnail: bool) -> np.ndarray | None:
@@ -164,13 +166,17 @@ class _OnnxStream:
             binding.bind_cpu_input(FIRST, flag)
             for name, source in self._pairs.items():
                 binding.bind_ortvalue_input(name, self._outputs[source])
-            # ONNX Runtime's pool supplies the outputs from what early layers have finished with.
             for name in self._output_names:
-                binding.bind_output(name, *self._place)
+                if name in self._spares:
+                    binding.bind_ortvalue_output(name, self._spares[name])
+                else:
+                    binding.bind_output(name, *self._place)
             self._session.run_with_iobinding(binding)
             values = binding.get_outputs()
             binding.clear_binding_inputs()  # the outputs keep the binding alive
-            self._outputs = dict(zip(self._output_names, values, strict=True))
+            written = dict(zip(self._output_names, values, strict=True)) | self._spares
+            self._spares = {name: self._outputs[name] for name in self._spares}
+            self._outputs = written
             planes = self.read(RESTORED)
         if planes.shape != self._planes[0].shape or planes.dtype != np.float32:
             raise ModelError(f"The model's output is not a frame. {EXPORT_AGAIN}")
@@ -181,7 +187,11 @@ class _OnnxStream:
         return np.asarray(self._outputs[output].numpy())
 
     def close(self) -> None:
-        self._outputs, self._slots, self._planes = {}, [], []
+        self._outputs, self._spares, self._slots, self._planes = {}, {}, [], []
+
+    def _blank(self, state: Any) -> onnxruntime.OrtValue:
+        dtype = np.float16 if state.type == "tensor(float16)" else np.float32
+        return self._value(np.zeros(resolved_shape(state.shape, self._form.padded), dtype))
 
     def _value(self, array: np.ndarray) -> onnxruntime.OrtValue:
         return onnxruntime.OrtValue.ortvalue_from_numpy(array, *self._place)

@@ -6,7 +6,7 @@ import types
 import numpy as np
 import onnx
 
-from mtu_export._building import _shape
+from mtu_export._graph import shape_at
 from mtu_runtime._onnx_backend import open_session
 from mtu_runtime._tensorrt.plan import plan_name
 
@@ -16,7 +16,7 @@ MAGIC = b"stand-in"
 def fake_plan(model, sizes, **_):
     """What build_plan would make."""
     ranges = {
-        value.name: [_shape(value, size) for size in vars(sizes).values()]
+        value.name: [shape_at(value, size) for size in vars(sizes).values()]
         for value in model.graph.input
     }
     return b"\n".join([MAGIC, json.dumps(ranges).encode(), model.SerializeToString()])
@@ -96,7 +96,7 @@ class IExecutionContext:
 
     def get_tensor_shape(self, name):
         size = self._shapes.get("frame_0") or self._shapes["detail"]
-        shape = tuple(_shape(self.engine._values[name], size[2:]))
+        shape = tuple(shape_at(self.engine._values[name], size[2:]))
         assert self._shapes.get(name, shape) == shape
         return shape
 

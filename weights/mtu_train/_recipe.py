@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Recipe:
-    steps: int = 24_000
+    steps: int = 13_000
     batch: int = 4  # clips in a step
     unroll: int = 2  # frames of each clip in a step, with gradients through all of them
     patch: int = 96
-    late_patch: int = 144  # for the last tenth: small patches overstate how near a border is
-    learning_rate: float = 1.4e-3
+    late_patch: int = 120  # for the last tenth: small patches overstate how near a border is
+    learning_rate: float = 1.1e-3
     earlier_stack_weight: float = 0.1
     motion_weight: float = 0.01
     # Cosines span too little for a softmax to become sure of anything without this.

@@ -154,8 +154,11 @@ class OnnxStream : public Stream {
     input_names_.assign(std::begin(kFrameInputs), std::end(kFrameInputs));
     input_names_.push_back(kFirst);
     for (const StateInput& state : backend.states) {
-      states_.push_back(
-          zeros({1, state.channels, height_ / state.scale, width_ / state.scale}, state.type));
+      const std::vector<int64_t> shape{1, state.channels, height_ / state.scale,
+                                       width_ / state.scale};
+      states_.push_back(zeros(shape, state.type));
+      // See Note [Where the state lives].
+      spares_.push_back(state.name == "previous_detail" ? Buffer{} : zeros(shape, state.type));
       input_names_.push_back(state.name.c_str());
       output_names_.push_back(state.name.c_str() + std::strlen(kPrevious));
     }
@@ -174,14 +177,18 @@ class OnnxStream : public Stream {
     for (const int slot : window) inputs.push_back(slots_[slot].value.get());
     inputs.push_back(flag_.value.get());
     for (const Buffer& state : states_) inputs.push_back(state.value.get());
-    std::vector<OrtValue*> outputs(states_.size());
+    std::vector<OrtValue*> outputs;
+    for (const Buffer& spare : spares_) outputs.push_back(spare.value.get());
     running([&] {
       api.check(api.Run(backend_.session.get(), nullptr, input_names_.data(), inputs.data(),
                         inputs.size(), output_names_.data(), outputs.size(), outputs.data()));
       const OrtValue* restored = nullptr;
       for (size_t i = 0; i < outputs.size(); ++i) {
-        states_[i].value.reset(outputs[i]);
-        states_[i].memory.reset();
+        if (spares_[i].value) {
+          std::swap(states_[i], spares_[i]);
+        } else {
+          states_[i] = {{nullptr, std::free}, {outputs[i], api.ReleaseValue}};
+        }
         if (!std::strcmp(output_names_[i], kRestored)) restored = outputs[i];
       }
       ort::require(restored);
@@ -211,7 +218,7 @@ class OnnxStream : public Stream {
 
   const OnnxBackend& backend_;
   const int height_, width_;
-  std::vector<Buffer> slots_, states_;
+  std::vector<Buffer> slots_, states_, spares_;
   Buffer flag_;
   std::vector<const char*> input_names_, output_names_;
 };

@@ -1,0 +1,24 @@
+#!/usr/bin/env bash
+# train.sh PAIRS [mtu-train options]: trains the shipped weights again, in runs/, on Debian.
+# Run it again to resume.
+set -euo pipefail
+source "$(dirname "$0")/../scripts/environment.sh"
+[ $# -gt 0 ] || fail "Give a folder of blurry and sharp pairs. See weights/README.md."
+install_into_venv --editable '.[dev]'
+runs="$root/runs"
+
+if [ ! -d "$runs/photos" ]; then
+  work=$(mktemp -d)
+  trap 'rm -rf "$work"' EXIT
+  (cd "$work" && apt-get download lomiri-wallpapers-16.04 && dpkg -x ./*.deb . && mkdir photos)
+  # The package's other pictures are under licences that the weights could not carry.
+  cp "$work"/usr/share/backgrounds/{Picture,Wine,aitzgorri,friends,life,picosdeeuropa,seeding,sunset,umang}_* \
+    "$(python -c 'import skimage.data; print(skimage.data.data_dir)')"/{{brick,camera,chelsea,coffee,grass,gravel}.png,rocket.jpg} \
+    "$work/photos"
+  mkdir -p "$runs" && mv "$work/photos" "$runs"
+fi
+
+mtu-train --sharp "$runs/photos" -o "$runs/mtu2.safetensors" "$@"
+mtu-train --sharp "$runs/photos" -o "$runs/mtu1.safetensors" --checkpoint "$runs/mtu2.safetensors" \
+  --stacks 1 --steps 2500 "$@"
+python "$root/weights/ship.py" "$runs"/mtu{1,2}.safetensors
