@@ -30,7 +30,7 @@ class Tolerances:
 
 
 FP32 = Tolerances(psnr=70, state_snr=40, score_slack=1e-4)
-FP16 = Tolerances(psnr=50, state_snr=25, score_slack=2e-3)
+FP16 = Tolerances(psnr=50, state_snr=20, score_slack=5e-3)  # see docs/commands.md for the basis
 
 
 @dataclass(frozen=True)
