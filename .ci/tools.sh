@@ -31,7 +31,7 @@ onnxruntime_headers() {
   local inside='package/Plugins/iOS~/onnxruntime.xcframework/ios-arm64/onnxruntime.framework/Headers'
   npm pack --silent --ignore-scripts com.github.asus4.onnxruntime@0.4.9 &&
     echo e59788788818fdde1b2e522e766a21ba0f7d8391de55737abf81e32cc801785d *.tgz | sha256sum --check &&
-    tar xzf ./*.tgz --strip-components=6 "$inside" && rm ./*.tgz
+    tar xzf ./*.tgz --strip-components=7 "$inside" && rm ./*.tgz
 }
 
 lean_runtime() { # VERSION

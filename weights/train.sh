@@ -20,5 +20,5 @@ fi
 
 mtu-train --sharp "$runs/photos" -o "$runs/mtu2.safetensors" "$@"
 mtu-train --sharp "$runs/photos" -o "$runs/mtu1.safetensors" --checkpoint "$runs/mtu2.safetensors" \
-  --stacks 1 --steps 2500 "$@"
+  --stacks 1 --steps 2000 "$@"
 python "$root/weights/ship.py" "$runs"/mtu{1,2}.safetensors

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Recipe:
-    steps: int = 13_000
+    steps: int = 12_000
     batch: int = 4  # clips in a step
     unroll: int = 2  # frames of each clip in a step, with gradients through all of them
     patch: int = 96
