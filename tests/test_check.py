@@ -60,8 +60,8 @@ def test_stale_state_fails_even_when_the_frames_agree(check, deaf, monkeypatch):
 
     def stale_step(stream, window, *, first):
         if not first:
-            stream.oldest = getattr(stream, "oldest", stream._outputs)
-            stream._outputs = stream.oldest
+            stream.oldest = getattr(stream, "oldest", stream.read("detail").copy())
+            stream._outputs["detail"].update_inplace(stream.oldest)
         return step(stream, window, first=first)
 
     monkeypatch.setattr(_OnnxStream, "step", stale_step)

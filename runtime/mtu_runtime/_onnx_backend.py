@@ -1,9 +1,9 @@
 """ONNX files through ONNX Runtime, on the CPU or with its CUDA provider.
 
 Note [Where the state lives]
-The large detail state comes from ONNX Runtime's pool, which reuses what the early layers have
-finished with. The small states alternate between two buffers of our own, since in the pool each
-would pin a large block. That mix takes the least memory at 4K.
+In buffers of our own, since in ONNX Runtime's pool each state would pin a large block. The small
+states alternate between two. The large detail state is overwritten in place, which is safe because
+the last stack, which writes it, depends on every node that reads it.
 """
 
 import os
@@ -24,7 +24,7 @@ from ._native import library, library_path
 from ._scene_cuts import thumbnail_of
 
 _CUDA = "CUDAExecutionProvider"
-_POOLED_STATE = "detail"
+_IN_PLACE_STATE = "detail"
 _FATAL_ONLY = 4  # failures reach the caller as exceptions, so the log need not repeat them
 
 
@@ -144,9 +144,8 @@ class _OnnxStream:
         self._outputs = {self._pairs[state.name]: self._blank(state) for state in states}
         # See Note [Where the state lives].
         self._spares = {
-            self._pairs[state.name]: self._blank(state)
-            for state in states
-            if self._pairs[state.name] != _POOLED_STATE
+            name: value if name == _IN_PLACE_STATE else self._blank(state)
+            for state, (name, value) in zip(states, self._outputs.items(), strict=True)
         }
 
     def store(self, slot: int, frame: Frame, *, thumbnail: bool) -> np.ndarray | None:

@@ -178,17 +178,14 @@ class OnnxStream : public Stream {
     inputs.push_back(flag_.value.get());
     for (const Buffer& state : states_) inputs.push_back(state.value.get());
     std::vector<OrtValue*> outputs;
-    for (const Buffer& spare : spares_) outputs.push_back(spare.value.get());
+    for (size_t i = 0; i < states_.size(); ++i)
+      outputs.push_back((spares_[i].value ? spares_[i] : states_[i]).value.get());
     running([&] {
       api.check(api.Run(backend_.session.get(), nullptr, input_names_.data(), inputs.data(),
                         inputs.size(), output_names_.data(), outputs.size(), outputs.data()));
       const OrtValue* restored = nullptr;
       for (size_t i = 0; i < outputs.size(); ++i) {
-        if (spares_[i].value) {
-          std::swap(states_[i], spares_[i]);
-        } else {
-          states_[i] = {{nullptr, std::free}, {outputs[i], api.ReleaseValue}};
-        }
+        if (spares_[i].value) std::swap(states_[i], spares_[i]);
         if (!std::strcmp(output_names_[i], kRestored)) restored = outputs[i];
       }
       ort::require(restored);
@@ -200,7 +197,7 @@ class OnnxStream : public Stream {
 
  private:
   struct Buffer {
-    Owned<void> memory{nullptr, std::free};  // null when ONNX Runtime's pool owns it
+    Owned<void> memory{nullptr, std::free};
     Owned<OrtValue> value{nullptr, nullptr};
   };
 
