@@ -19,9 +19,9 @@ def widen_fp16_headroom(model: Mtu) -> None:
     """Scales the quarter-size layers down, where text and noise drive activations highest."""
     for name, parameter in model.named_parameters():
         if ".enc3." in name or (".RB" in name and name.endswith(".bias")):
-            parameter /= _HEADROOM
+            parameter.div_(_HEADROOM)
         elif name.endswith(".dec1.0.weight"):
-            parameter *= _HEADROOM
+            parameter.mul_(_HEADROOM)
 
 
 for name in sys.argv[1:]:
