@@ -24,4 +24,4 @@ train() { # OUTPUT OPTION...
 train first "$@"
 train mtu2 --checkpoint "$runs/first.safetensors" --steps 10000 --learning-rate 0.0007 --seed 1 "$@"
 train mtu1 --checkpoint "$runs/mtu2.safetensors" --stacks 1 --steps 2000 "$@"
-python "$root/weights/ship.py" "$runs"/mtu{1,2}.safetensors
+python "$root/training/ship.py" "$runs"/mtu{1,2}.safetensors
