@@ -2,6 +2,7 @@
 # arguments or the sources have changed since it last did.
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 export PATH="$root/.venv/bin:$PATH"
+export ORT_DISABLE_TELEMETRY="${ORT_DISABLE_TELEMETRY:-1}"
 
 fail() {
   echo "error: $1" >&2
