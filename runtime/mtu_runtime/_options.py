@@ -28,7 +28,13 @@ JsonOption = Annotated[bool, Option("--json", help="Print the report as JSON.")]
 
 
 def open_engine(
-    model: Path | None, device: Device, gpu: int, threads: int | None, native: bool
+    model: Path | None,
+    device: Device,
+    gpu: int,
+    threads: int | None,
+    native: bool,
+    *,
+    size: tuple[int, int] | None = None,
 ) -> Engine:
     """Unlike the library, a command runs the ONNX file beside a plan that it cannot use."""
     try:
