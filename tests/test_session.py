@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mtu_runtime import DeviceError, Engine, FrameError, MtuError, Session, _onnx_backend
-from support.models import as_type, in_pytorch, panning
+from support.models import as_type, in_pytorch, panning, saved_onnx
 from support.tools import execute
 
 
@@ -152,3 +152,10 @@ def test_abandoned_iterator_does_not_disturb_a_later_clip(engine):
     restored = [out for frame in frames for out in session.push(frame)]
     abandoned.close()
     np.testing.assert_array_equal(restored + session.flush(), restore(engine, frames))
+
+
+def test_engine_describes_itself(small_model, tmp_path):
+    with Engine(saved_onnx(small_model, tmp_path / "m.onnx", fp16=True), device="cpu") as engine:
+        info = engine.info
+    assert (info.stacks, info.precision, info.device, info.gpu) == (2, "fp16", "cpu", None)
+    assert not info.computes_in_fp16 and "CPU" in info.description

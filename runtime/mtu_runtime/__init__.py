@@ -2,5 +2,14 @@
 
 from ._engine import Engine, Session
 from ._errors import DeviceError, FrameError, ModelError, MtuError
+from ._version import __version__
 
-__all__ = ["DeviceError", "Engine", "FrameError", "ModelError", "MtuError", "Session"]
+__all__ = [
+    "DeviceError",
+    "Engine",
+    "FrameError",
+    "ModelError",
+    "MtuError",
+    "Session",
+    "__version__",
+]

@@ -21,6 +21,7 @@ from ._options import (
     ThreadsOption,
     open_engine,
 )
+from ._tooling import gpu_memory
 
 _CPU_FRAMES, _GPU_FRAMES = (2, 20), (20, 300)  # to warm up, and to time
 
@@ -43,8 +44,8 @@ def bench(
     width, height = parse_size(size)
     check_size(width, height)
     with open_engine(model, device, gpu, threads, native) as engine, engine.session() as session:
-        backend = engine._backend
-        warm_up, usual = _GPU_FRAMES if backend.gpu is not None else _CPU_FRAMES
+        info = engine.info
+        warm_up, usual = _GPU_FRAMES if info.gpu is not None else _CPU_FRAMES
         frames = frames or usual
         # A panning texture, so that the warp moves something and no frame is a cut.
         blocks = np.random.default_rng(0).integers(
@@ -60,12 +61,12 @@ def bench(
                 session.push(frame)
                 seconds.append(time.perf_counter() - began)
         timed = np.array(seconds[-frames:])
-        gpu_bytes = backend.gpu_memory()
+        gpu_bytes = gpu_memory(engine)
     report = {
-        "backend": backend.description,
-        "stacks": backend.info.stacks,
-        "precision": backend.info.precision,
-        "computed_in_fp16": backend.computes_in_fp16,
+        "backend": info.description,
+        "stacks": info.stacks,
+        "precision": info.precision,
+        "computed_in_fp16": info.computes_in_fp16,
         "width": width,
         "height": height,
         "frames": frames,
@@ -82,6 +83,6 @@ def bench(
         "peak memory  {peak_memory_mb:.0f} MB"
         + ", and {gpu_memory_mb:.0f} MB on the GPU" * bool(gpu_bytes),
     ]
-    if backend.gpu is not None:
+    if info.gpu is not None:
         lines.append("The paper gives 33 ms for two stacks in FP16 at 1280x720 on an RTX 3090.")
     print(json.dumps(report) if as_json else "\n".join(lines).format(**report))

@@ -6,6 +6,7 @@ import weakref
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,6 +17,39 @@ from ._clip import Clip
 from ._errors import FrameError, MtuError
 from ._frames import FrameForm
 from ._loading import load_backend
+from ._onnx_backend import OnnxBackend
+
+
+@dataclass(frozen=True)
+class EngineInfo:
+    """The model that an engine holds, and what runs it."""
+
+    stacks: int
+    channels: int
+    blocks: int
+    match_every_stack: bool
+    weights_sha256: str
+    precision: str  # the file's: fp16 or fp32
+    computes_in_fp16: bool
+    device: str  # cpu, cuda or tensorrt
+    gpu: int | None
+    description: str
+
+    @classmethod
+    def of(cls, backend: Backend) -> "EngineInfo":
+        model, on_gpu = backend.info, "cuda" if isinstance(backend, OnnxBackend) else "tensorrt"
+        return cls(
+            stacks=model.stacks,
+            channels=model.channels,
+            blocks=model.blocks,
+            match_every_stack=model.match_every_stack,
+            weights_sha256=model.weights_sha256,
+            precision=model.precision,
+            computes_in_fp16=backend.computes_in_fp16,
+            device="cpu" if backend.gpu is None else on_gpu,
+            gpu=backend.gpu,
+            description=backend.description,
+        )
 
 
 class Engine:
@@ -47,6 +81,12 @@ class Engine:
             native=native,
             allow_host_code=allow_host_code,
         )
+        self._info = EngineInfo.of(self._backend)
+
+    @property
+    def info(self) -> EngineInfo:
+        """The model's `stacks` and `precision`, the `device` that really runs it, and more."""
+        return self._info
 
     def session(self, *, scene_cuts: bool = True) -> "Session":
         """A new, independent stream."""
