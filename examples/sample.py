@@ -6,17 +6,14 @@ import av
 import numpy as np
 import skimage.data
 
-from mtu_train._synthesis import Layer, film, random_path, to_light
+from mtu_train._camera import Camera
+from mtu_train._synthesis import Layer, film, random_path
 
 FRAMES, SIZE = 36, (384, 288)
 
-path = random_path(np.random.default_rng(3), FRAMES, speed=11)
-clip = film(
-    [Layer(to_light(skimage.data.astronaut()), path + np.array([-20, -90, 0, 0]))],
-    FRAMES,
-    0.8,
-    SIZE,
-)
+rng, camera = np.random.default_rng(3), Camera()
+path = random_path(rng, FRAMES, speed=11) + np.array([-20, -90, 0, 0])
+clip = film(rng, [Layer(camera.to_light(skimage.data.astronaut()), path)], camera, FRAMES, SIZE)
 with av.open(sys.argv[1], "w") as video:
     stream = video.add_stream("libx264", 24, {"crf": "14"})
     stream.width, stream.height = SIZE

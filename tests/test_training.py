@@ -1,5 +1,6 @@
 import copy
 import json
+import shutil
 from functools import partial
 from pathlib import Path
 
@@ -8,17 +9,18 @@ import numpy as np
 import pytest
 import skimage.data
 import torch
-from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+from safetensors.torch import load
 
-from mtu_export._checkpoint import load_model
-from mtu_train import _fast_layers, _metrics, _train_command
-from mtu_train._clip import estimate_flow
+from mtu_export._checkpoint import load_model, save_model
+from mtu_train import _fast_layers, _train_command
+from mtu_train._material import find_material
 from mtu_train._objective import Objective
 from mtu_train._pairs import find_pairs
 from mtu_train._recipe import Recipe
-from mtu_train._synthesis import Layer, film, random_path, to_light
+from mtu_train._start import balance, grow, scale_quarter_size
 from support.media import write_frames
-from support.models import panning, random_model, saved_onnx
+from support.models import DATA, as_type, in_pytorch, panning, psnr, random_model
+from support.pairs import LAYOUTS, write_pairs
 
 TINY = (
     "--channels",
@@ -34,20 +36,6 @@ TINY = (
     "--device",
     "cpu",
 )
-LAYOUTS = {
-    "gopro": ("{}/blur", "{}/sharp"),
-    "dvd": ("{}/input", "{}/GT"),
-    "reds": ("val_blur/{}", "val_sharp/{}"),
-}
-
-
-def write_pairs(root, layout="gopro", clip="clip", photo="astronaut"):
-    for index, sharp in enumerate(panning(6, 62, 83, photo=photo, speed=8)):
-        for folder, picture in zip(LAYOUTS[layout], (cv2.blur(sharp, (7, 1)), sharp), strict=True):
-            path = Path(root) / folder.format(clip) / f"{index}.png"
-            path.parent.mkdir(parents=True, exist_ok=True)
-            cv2.imwrite(str(path), picture)
-    return root
 
 
 def weights(path):
@@ -85,8 +73,12 @@ def test_is_seeded_and_resumes(command):
     "options", [["--paper-recipe"], ["--stacks", 3, "--match-every-stack"], ["--stacks", 1]]
 )
 def test_trains_other_recipes_and_variants(command, options):
-    command("train", write_pairs("pairs"), *TINY, "--steps", 2, *options)
-    assert weights("mtu.safetensors")["out.weight"].any()
+    options = (write_pairs("pairs"), *TINY, "--steps", 4, *options)
+    command("train", *options, "-o", "trained")
+    command("train", *options, "-o", "start", "--learning-rate", 0)
+    start = weights("start")
+    unchanged = [name for name, value in weights("trained").items() if value.equal(start[name])]
+    assert not unchanged
 
 
 def test_fine_tunes_on_sharp_photographs_and_video(command, small_checkpoint):
@@ -134,45 +126,58 @@ def test_fast_layers_give_pytorchs_gradients(channels):
         )
 
 
-def test_synthetic_flow_is_the_motion_that_the_frames_show():
-    layer = Layer(to_light(skimage.data.astronaut()), random_path(np.random.default_rng(0), 4, 8))
-    clip = film([layer], 4, 0.8, (192, 160))
-    assert (
-        np.median(np.abs(clip.flow[1:] - estimate_flow(clip.sharp)[1:]))
-        < 0.5
-        < np.abs(clip.flow).mean()
-    )
-    assert (
-        np.diff(clip.blurry.astype(float), axis=2).std()
-        < np.diff(clip.sharp.astype(float), axis=2).std()
-    )
+def test_first_resume_layout_still_resumes(command):
+    shutil.copy(DATA / "format-1.resume", "old.resume")
+    options = (write_pairs("pairs"), "--channels", 2, "--blocks", 0, *TINY[4:], "-o", "old")
+    assert "Nothing was trained" in command("train", *options, "--steps", 2).err
+    saved = torch.load("old.resume")
+    torch.testing.assert_close(weights("old"), saved["averaged"], rtol=0, atol=0)
+    assert "Resuming at step 2 of 3" in command("train", *options, "--steps", 3).err
+    assert torch.load("old.resume")["optimiser"]["param_groups"][0]["steps"] == 3
+    torch.save(saved | {"version": 3}, "old.resume")
+    command("train", *options, ok=False).assert_refused("format 3", "Upgrade")
 
 
-def test_metrics_agree_with_scikit_image():
-    truth = panning(1, 80, 90)[0] / np.float32(255)
-    picture = cv2.blur(truth, (5, 3))
-    assert _metrics.psnr(picture, truth) == pytest.approx(
-        peak_signal_noise_ratio(truth, picture), abs=1e-4
-    )
-    expected = structural_similarity(
-        truth,
-        picture,
-        data_range=1,
-        channel_axis=2,
-        gaussian_weights=True,
-        use_sample_covariance=False,
-    )
-    assert _metrics.ssim(picture, truth) == pytest.approx(expected, abs=1e-5)
-    moved = np.roll(truth, (3, -2), (0, 1))
-    assert _metrics.psnr(*_metrics.aligned(moved, truth)) == 100 > 25 > _metrics.psnr(moved, truth)
+def test_finished_run_does_not_pass_for_another(command, small_checkpoint, small_model):
+    options = (*TINY[4:], "--checkpoint", small_checkpoint, "--steps")
+    command("train", write_pairs("pairs"), *options, 1)
+    trained = Path("mtu.safetensors").read_bytes()
+    moved = shutil.copytree("pairs", "moved")
+    assert "Nothing was trained" in command("train", moved, *options, 1).err
+    other = write_pairs("other", photo="coffee")
+    command("train", other, *options, 1, ok=False).assert_refused("other material", "--overwrite")
+    save_model(random_model(2, 6, 1, seed=1), Path("second"))
+    refusal = command("train", "pairs", *options, 2, "--checkpoint", "second", ok=False)
+    refusal.assert_refused("this --checkpoint", "--overwrite")
+    assert weights("mtu.safetensors")["out.weight"].equal(load(trained)["out.weight"])
+    assert "material has changed" in command("train", other, *options, 2).err
 
 
-def test_eval_scores_a_checkpoint_and_its_export_alike(command, small_model, small_checkpoint):
-    models = (small_checkpoint, saved_onnx(small_model, Path("m.onnx")))
-    first, second = (
-        json.loads(command("evaluate", m, write_pairs("pairs"), "--json").out) for m in models
-    )
-    for row in ("input", "restored", "motion_compensated"):
-        assert first[row] == pytest.approx(second[row], abs=0.01)
-    assert first["motion_compensated"]["psnr"] > first["motion_unaligned"]["psnr"]
-    assert "aligned PSNR" in command("evaluate", "pairs").out
+@pytest.mark.parametrize("output", ["/proc/mtu.safetensors", "n" * 250])
+def test_unwritable_output_is_refused_before_any_work(command, output):
+    command("train", "no-such-pairs", "-o", output, ok=False).assert_refused("Cannot write")
+
+
+def test_hidden_files_and_links_add_no_material(tmp_path):
+    for name in ("a.jpg", "._a.jpg", ".thumbnails/a.jpg", "b.mp4", "._b.mp4"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    (tmp_path / "loop").symlink_to(".")
+    material = find_material([], [tmp_path, tmp_path / "a.jpg"])
+    assert [path.name for path in (*material.photos, *material.videos)] == ["a.jpg", "b.mp4"]
+
+
+def test_grown_model_starts_as_its_source():
+    source, grown = random_model(2, 6, 1), random_model(4, 6, 1, seed=1)
+    grow(grown, source)
+    frames = as_type(panning(4), np.float32)
+    assert psnr(in_pytorch(grown, frames), in_pytorch(source, frames), 1) > 45
+
+
+def test_balance_undoes_the_scaling_of_shipped_weights():
+    model, scaled = random_model(2, 6, 1), random_model(2, 6, 1)
+    scale_quarter_size(scaled.HGs[1], 1 / 8)
+    frames = as_type(panning(3), np.float32)
+    np.testing.assert_array_equal(in_pytorch(scaled, frames), in_pytorch(model, frames))
+    balance(model), balance(scaled)
+    torch.testing.assert_close(scaled.state_dict(), model.state_dict(), rtol=0, atol=0)

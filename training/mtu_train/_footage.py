@@ -1,147 +1,123 @@
-"""The user's training material, and random clips made from it."""
+"""Random clips made from the user's training material."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
-from itertools import islice
 from pathlib import Path
 
-import av
 import cv2
 import numpy as np
 
-from mtu_runtime._errors import MtuError
-from mtu_runtime._video.image_names import IMAGE_SUFFIXES, natural_order
-
-from ._clip import Clip, estimate_flow
-from ._degrade import degraded
+from ._camera import Camera, random_camera
+from ._compression import sometimes_compressed
+from ._curves import random_grade
 from ._drawn import drawn_picture
-from ._pairs import Image, PairedClip, folders_under, read_image
-from ._synthesis import Layer, blur_along_motion, cut_out, film, random_path, to_light
+from ._material import Material, checked_size, read_photo, read_video
+from ._pairs import Image, read_image
+from ._synthesis import Layer, blur_along_motion, cut_out, film, random_path
+from ._training_clip import TrainingClip, estimate_flow
 
 CLIP_FRAMES = 13
-_VIDEO_SUFFIXES = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v", ".mts", ".y4m"}
-_PHOTO_SIDE = 2000  # larger photographs are seldom sharp at the level of a pixel
-
-
-def find_sharp(roots: Sequence[Path]) -> tuple[list[Path], list[Path]]:
-    """The photographs and the videos among these files and folders."""
-    photos, videos = [], []
-    for root in roots:
-        files = [path for folder in folders_under(root) for path in folder.iterdir()] or [root]
-        files = sorted((path for path in files if path.is_file()), key=natural_order)
-        found = [path for path in files if path.suffix.lower() in IMAGE_SUFFIXES | _VIDEO_SUFFIXES]
-        if not found:
-            raise MtuError(f"'{root}' holds no sharp pictures or videos. Check the path.")
-        photos += [path for path in found if path.suffix.lower() in IMAGE_SUFFIXES]
-        videos += [path for path in found if path.suffix.lower() in _VIDEO_SUFFIXES]
-    return photos, videos
-
-
-def checked_size(clip: PairedClip, least: int = 1) -> tuple[int, int]:
-    """The height and width that every picture of the clip must have."""
-    paths = (*clip.blurry, *clip.sharp)
-    with ThreadPoolExecutor() as pool:
-        sizes = list(pool.map(lambda path: read_image(path).shape[:2], paths))
-    height, width = sizes[0]
-    for path, size in zip(paths, sizes, strict=True):
-        if size != (height, width):
-            raise MtuError(
-                f"'{path}' is {size[1]}x{size[0]}, but '{paths[0]}' is {width}x{height}. "
-                "Give a clip's pictures one size."
-            )
-    if min(height, width) < least:
-        raise MtuError(
-            f"'{paths[0]}' is {width}x{height}, smaller than the {least}-pixel patches. "
-            "Lower --patch, or leave the clip out."
-        )
-    return height, width
+_LEAST_SCALE = 0.33  # a session's `scale` gives the model frames shrunk by area
 
 
 class Footage:
     """Makes clips of four kinds: `real`, `synthetic`, `sharp` and `still`."""
 
-    def __init__(self, pairs: Sequence[PairedClip], sharp: Sequence[Path], patch: int) -> None:
-        self.pairs = pairs
-        self._photos, self._videos = find_sharp(sharp)
+    def __init__(self, material: Material, patch: int) -> None:
+        self.pairs, self._photos, self._videos = material.pairs, material.photos, material.videos
         self._patch = patch
         self._side = max(256, patch + 128)
         self._read = lru_cache(512)(read_image)
-        self._read_photo = lru_cache(64)(_read_photo)
+        self._read_photo = lru_cache(64)(read_photo)
         for photo in self._photos:
             self._read_photo(photo)
         for video in self._videos:
-            _read_video(video, 0.0)
+            read_video(video, 0.0, 1)
         # By the root of their pixels, so that one long clip does not drown the others.
-        sizes = [np.prod(checked_size(clip, patch)) * len(clip.sharp) for clip in pairs]
+        sizes = [np.prod(checked_size(clip, patch)) * len(clip.sharp) for clip in self.pairs]
         self._pair_odds = np.sqrt(sizes) / np.sqrt(sizes).sum()
 
-    def clip(self, rng: np.random.Generator, kind: str, *, rescale: bool) -> Clip:
+    def clip(self, rng: np.random.Generator, kind: str, *, varied: bool) -> TrainingClip:
+        """Without `varied`, real pairs are only cropped."""
         if kind == "real":
-            return self._real(rng, rescale)
-        if kind == "sharp" and self.pairs and rng.random() < 0.6:
-            real = self._real(rng, rescale)
-            clip = Clip(real.sharp, real.sharp, real.flow)
+            clip = self._real(rng, varied)
         elif kind == "still":
             clip = self._still(rng)
         else:
-            exposure = 0.0 if kind == "sharp" else float(rng.triangular(0.2, 0.85, 1.0))
-            from_video = self._videos and rng.random() < (0.5 if self._photos else 0.9)
-            clip = self._from_video(rng, exposure) if from_video else self._filmed(rng, exposure)
-        loudest = 4 if kind == "synthetic" else 12
-        noise_level = loudest * rng.random() ** 2 if rng.random() < 0.35 else 0.0
-        return degraded(rng, clip, keep_all=kind != "synthetic", noise_level=noise_level)
+            clip = self._synthetic(rng, random_camera(rng, blurs=kind == "synthetic"))
+        if not varied:
+            return clip
+        stored = sometimes_compressed(rng, clip.blurry)
+        # With no blur, nothing is ours to change.
+        target = clip.sharp if kind in ("real", "synthetic") else stored
+        return TrainingClip(stored, target, clip.flow)
 
-    def _real(self, rng: np.random.Generator, rescale: bool) -> Clip:
+    def _real(self, rng: np.random.Generator, varied: bool) -> TrainingClip:
+        scale = rng.uniform(_LEAST_SCALE, 1) if varied and rng.random() < 0.5 else 1.0
+        blurry, sharp = self._paired_frames(rng)
+        frames = self._crop(rng, [self._read(path) for path in (*blurry, *sharp)], scale)
+        if varied and rng.random() < 0.4:
+            frames = random_grade(rng)[frames]
+        count = len(blurry)
+        return TrainingClip(frames[:count], frames[count:], estimate_flow(frames[count:]))
+
+    def _paired_frames(self, rng: np.random.Generator) -> tuple[Sequence[Path], Sequence[Path]]:
         pair = self.pairs[rng.choice(len(self.pairs), p=self._pair_odds)]
         start = rng.integers(max(len(pair.sharp) - CLIP_FRAMES, 0) + 1)
-        paths = (
-            *pair.blurry[start : start + CLIP_FRAMES],
-            *pair.sharp[start : start + CLIP_FRAMES],
-        )
-        scale = rng.uniform(0.45, 1) if rescale and rng.random() < 0.55 else 1.0
-        blurry, sharp = np.split(self._crop(rng, [self._read(path) for path in paths], scale), 2)
-        return Clip(blurry, sharp, estimate_flow(sharp))
+        return pair.blurry[start : start + CLIP_FRAMES], pair.sharp[start : start + CLIP_FRAMES]
 
-    def _from_video(self, rng: np.random.Generator, exposure: float) -> Clip:
-        frames = _read_video(self._videos[rng.integers(len(self._videos))], rng.random())
-        return blur_along_motion(self._crop(rng, frames, rng.uniform(0.5, 1)), exposure)
+    def _synthetic(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
+        """Sharp video has parallax and people, which moving layers lack."""
+        if self._videos and rng.random() < (0.5 if self._photos else 0.9):
+            video = self._videos[rng.integers(len(self._videos))]
+            frames = read_video(video, rng.random(), CLIP_FRAMES)
+        elif self.pairs and rng.random() < (0.12 if camera.exposure else 0.5):
+            frames = [self._read(path) for path in self._paired_frames(rng)[1]]
+        else:
+            return self._filmed(rng, camera)
+        return blur_along_motion(rng, self._crop(rng, frames, rng.uniform(0.5, 1)), camera)
 
-    def _filmed(self, rng: np.random.Generator, exposure: float) -> Clip:
-        speed = float(np.clip(rng.lognormal(np.log(11), 0.7), 1, 36))
-        camera = random_path(rng, CLIP_FRAMES, speed)
-        highlight_gain = rng.uniform(1, 4) if rng.random() < 0.3 else 1.0
-        layers = [Layer(to_light(self._picture(rng), highlight_gain), camera)]
-        for _ in range(rng.choice(3, p=[0.55, 0.38, 0.07])):
-            own = random_path(rng, CLIP_FRAMES, rng.uniform(1, 10))
+    def _filmed(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
+        speed = float(np.clip(rng.lognormal(np.log(12), 0.7), 1, 36))
+        shake = random_path(rng, CLIP_FRAMES, speed)
+        layers = [Layer(camera.to_light(self._picture(rng)), shake)]
+        for _ in range(rng.choice(3, p=[0.55, 0.35, 0.1])):
+            own = random_path(rng, CLIP_FRAMES, rng.uniform(1, 12))
             follows = rng.uniform(0.8, 1.3) if rng.random() < 0.8 else 0.0
-            layers.append(Layer(cut_out(rng, to_light(self._picture(rng))), follows * camera + own))
+            shapes = cut_out(rng, camera.to_light(self._picture(rng)))
+            layers.append(Layer(shapes, follows * shake + own))
         if len(layers) > 1 and rng.random() < 0.15:  # a camera on a tripod
-            layers[0] = Layer(layers[0].light, 0 * camera)
-        return film(layers, CLIP_FRAMES, exposure, (self._side, self._side))
+            layers[0] = Layer(layers[0].light, 0 * shake)
+        return film(rng, layers, camera, CLIP_FRAMES, (self._side, self._side))
 
-    def _still(self, rng: np.random.Generator) -> Clip:
+    def _still(self, rng: np.random.Generator) -> TrainingClip:
         picture = self._picture(rng)
         if rng.random() < 0.25:  # out of focus, which is not ours to change
             picture = cv2.GaussianBlur(picture, (0, 0), rng.uniform(0.5, 3))  # type: ignore[assignment]
-        frames = np.repeat(self._crop(rng, [picture], 1.0), CLIP_FRAMES, 0)
-        return Clip(frames, frames, 0 * estimate_flow(frames[:1]).repeat(CLIP_FRAMES, 0))
+        camera = random_camera(rng, blurs=False)
+        light = camera.to_light(self._crop(rng, [picture], 1.0)[0])
+        frames = np.stack([camera.develop(rng, light)[0] for _ in range(CLIP_FRAMES)])
+        return TrainingClip(frames, frames, estimate_flow(frames[:1]).repeat(CLIP_FRAMES, 0))
 
     def _picture(self, rng: np.random.Generator) -> Image:
         side = self._side + 192
-        draw = rng.random()
-        if draw < 0.12:
+        if rng.random() < 0.08:
             return drawn_picture(rng, side)
-        if self.pairs and (draw < 0.45 or not self._photos):
-            pair = self.pairs[rng.choice(len(self.pairs), p=self._pair_odds)]
-            picture = self._read(pair.sharp[rng.integers(len(pair.sharp))])
-        elif self._photos:
-            picture = self._read_photo(self._photos[rng.integers(len(self._photos))])
-        else:
-            picture = _read_video(self._videos[rng.integers(len(self._videos))], rng.random())[0]
-        # Of two crops the busier one, since a blank wall teaches little.
-        crops = [self._crop(rng, [picture], rng.uniform(0.4, 1), side)[0] for _ in range(2)]
+        from_pairs = bool(self.pairs) and (rng.random() < 0.2 or not self._photos)
+        # The busiest of a few, since a blank wall teaches little.
+        crops = [
+            self._crop(rng, [self._source(rng, from_pairs)], rng.uniform(_LEAST_SCALE, 1), side)[0]
+            for _ in range(1 if from_pairs else rng.integers(2, 5))
+        ]
         return max(crops, key=lambda crop: np.abs(np.diff(crop[::8, :, 1].astype(int))).mean())
+
+    def _source(self, rng: np.random.Generator, from_pairs: bool) -> Image:
+        if from_pairs:
+            paths = self._paired_frames(rng)[1]
+            return self._read(paths[rng.integers(len(paths))])
+        if self._photos:
+            return self._read_photo(self._photos[rng.integers(len(self._photos))])
+        return read_video(self._videos[rng.integers(len(self._videos))], rng.random(), 1)[0]
 
     def _crop(
         self, rng: np.random.Generator, frames: Sequence[Image], scale: float, side: int = 0
@@ -158,26 +134,3 @@ class Footage:
         return np.array(
             [cv2.resize(c, target, interpolation=cv2.INTER_AREA) for c in crops], np.uint8
         )
-
-
-def _read_photo(path: Path) -> Image:
-    photo = read_image(path)
-    scale = min(_PHOTO_SIDE / max(photo.shape), 1)
-    return cv2.resize(photo, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)  # type: ignore[return-value]
-
-
-def _read_video(path: Path, position: float) -> list[Image]:
-    """A clip's worth of frames from the key frame before `position`, a share of the duration."""
-    try:
-        with path.open("rb") as file, av.open(file, "r") as video:
-            if position and video.duration:
-                video.seek(int(position * video.duration))
-            frames = islice(video.decode(video=0), CLIP_FRAMES)
-            pictures = [frame.to_ndarray(format="rgb24").astype(np.uint8) for frame in frames]
-    except (av.FFmpegError, OSError, IndexError):
-        pictures = []
-    if pictures:
-        return pictures
-    if position:
-        return _read_video(path, 0.0)
-    raise MtuError(f"'{path}' is not a video, or is damaged. Replace or remove it.")

@@ -18,7 +18,7 @@ from mtu_export._model import Mtu, State
 from mtu_runtime._format import CELL
 
 from ._recipe import Recipe
-from ._streams import Sample, Stream
+from ._tracks import Sample, Track
 
 _ERROR_FLOOR = 0.015  # 36 dB: lower, and the sharp clips make the network timid on blurry ones
 
@@ -67,13 +67,13 @@ class Objective(nn.Module):
         for parameter in self.deblur_layer.parameters():
             nn.init.zeros_(parameter)
 
-    def forward(self, streams: Sequence[Stream], guided: Tensor) -> dict[str, Tensor]:
-        """Advance the streams. Returns the `total` loss, and its `output` and `motion` parts."""
+    def forward(self, tracks: Sequence[Track], guided: Tensor) -> dict[str, Tensor]:
+        """Advance the tracks. Returns the `total` loss, and its `output` and `motion` parts."""
         recipe = self._recipe
-        state = _gathered([stream.state for stream in streams])
+        state = _gathered([track.state for track in tracks])
         errors = []
         for remaining in reversed(range(recipe.unroll)):
-            columns = zip(*(stream.advance() for stream in streams), strict=True)
+            columns = zip(*(track.advance() for track in tracks), strict=True)
             sample = Sample(*(torch.stack(column).to(guided.device) for column in columns))
             window = [
                 f.contiguous(memory_format=torch.channels_last) for f in sample.window.unbind(1)
@@ -92,11 +92,11 @@ class Objective(nn.Module):
             early = window[2] + head(torch.cat(handover, 1))
             total = total + recipe.earlier_stack_weight * self._error(early, sample.sharp)
         assert state is not None
-        for index, stream in enumerate(streams):
+        for index, track in enumerate(tracks):
             restored, detail, *features = (
                 tensor[index : index + 1].detach() for tensor in (*state[:2], *state.features)
             )
-            stream.state = State(restored, detail, tuple(features))
+            track.state = State(restored, detail, tuple(features))
         return {"total": total, "output": output, "motion": motion}
 
     def _error(self, restored: Tensor, sharp: Tensor) -> Tensor:
@@ -107,7 +107,7 @@ class Objective(nn.Module):
 
 
 def _gathered(states: Sequence[State | None]) -> State | None:
-    """One batch of states. A new stream borrows another's, which its first-frame flag discards."""
+    """One batch of states. A new track borrows another's, which its first-frame flag discards."""
     filler = next((state for state in states if state), None)
     if filler is None:
         return None

@@ -2,7 +2,9 @@
 
 import os
 import re
+from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,14 +39,34 @@ def read_image(path: Path) -> Image:
 
 
 def folders_under(root: Path) -> list[Path]:
-    return sorted((Path(top) for top, _, _ in os.walk(root, followlinks=True)), key=natural_order)
+    """Links are followed, but a folder that several names lead to is walked under one of them."""
+    found: dict[Path, Path] = {}
+    waiting = deque([root])
+    while waiting:
+        folder = waiting.popleft()
+        if not folder.is_dir() or found.setdefault(folder.resolve(), folder) is not folder:
+            continue
+        with suppress(PermissionError):  # such as a disk's lost+found
+            for child in visible_in(folder):
+                # Links come last, so that a folder keeps its own name.
+                (waiting.append if child.is_symlink() else waiting.appendleft)(child)
+    return sorted(found.values(), key=natural_order)
+
+
+def visible_in(folder: Path) -> list[Path]:
+    """Without hidden files, such as the `._NAME` that macOS leaves beside each picture."""
+    names = (path for path in folder.iterdir() if not path.name.startswith("."))
+    return sorted(names, key=natural_order)
 
 
 def find_pairs(root: Path) -> list[PairedClip]:
     if not root.is_dir():
         raise MtuError(f"'{root}' is not a folder. Give one that holds {_LAYOUTS}.")
     clips, unpaired = [], []
-    for blurry_folder, sharp_folder in sorted(set(_folder_pairs(root.absolute()))):
+    distinct: dict[tuple[Path, ...], tuple[Path, Path]] = {}
+    for folders in sorted(set(_folder_pairs(root.absolute()))):
+        distinct.setdefault(tuple(folder.resolve() for folder in folders), folders)
+    for blurry_folder, sharp_folder in distinct.values():
         blurry, sharp = (
             {path.stem: path for path in images_in(folder)} if folder.is_dir() else {}
             for folder in (blurry_folder, sharp_folder)

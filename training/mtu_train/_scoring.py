@@ -11,13 +11,13 @@ from torch import Tensor
 
 from mtu_export._matching import warp
 from mtu_export._model import Mtu
-from mtu_export._sequence_check import steps_of
 from mtu_runtime import Engine
 from mtu_runtime._format import CELL, DISPLACEMENT
+from mtu_runtime._tooling import steps_of
 
-from ._clip import Floats
 from ._metrics import aligned, psnr, ssim
 from ._pairs import PairedClip, read_image
+from ._training_clip import Floats
 
 
 class Restored(NamedTuple):
@@ -25,12 +25,10 @@ class Restored(NamedTuple):
     displacement: Tensor | None  # 1×2×H/4×W/4; a one-stack export has none
 
 
-def restore(model: Mtu | Engine, clip: PairedClip, device: torch.device) -> Iterator[Restored]:
+def restore(model: Mtu | Engine, clip: PairedClip) -> Iterator[Restored]:
     frames = (read_image(path) / np.float32(255) for path in clip.blurry)
     if isinstance(model, Engine):
-        for frame, outputs in steps_of(
-            model, frames, [DISPLACEMENT] * (model._backend.info.stacks > 1)
-        ):
+        for frame, outputs in steps_of(model, frames, [DISPLACEMENT] * (model.info.stacks > 1)):
             moves = outputs.get(DISPLACEMENT)
             yield Restored(frame, None if moves is None else torch.tensor(moves))
         return
@@ -38,7 +36,7 @@ def restore(model: Mtu | Engine, clip: PairedClip, device: torch.device) -> Iter
 
     @lru_cache(5)
     def tensor(index: int) -> Tensor:
-        return _padded(read_image(clip.blurry[index]) / np.float32(255)).to(device)
+        return _padded(read_image(clip.blurry[index]) / np.float32(255)).to(model.out.weight.device)
 
     for step in model.run_stream(tensor, len(clip.blurry)):
         pixels = step.state.restored[0, :, :height, :width].permute(1, 2, 0).contiguous()

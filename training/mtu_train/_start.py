@@ -4,13 +4,16 @@ From a plain random start, the warped state is noise to the next stack and stays
 first channels pass the frame through every stack, so the warp delivers a picture from step one.
 """
 
+import math
+
 import torch
 from torch import Tensor, nn
 
-from mtu_export._model import Mtu
+from mtu_export._model import Mtu, Stack
 
 _PICTURE_GAIN = 1.5
 _EDGE_GAIN = 6.0  # differences between neighbouring pixels are small beside the pixels
+_NEW_STACK_GAIN = 1 / 256  # at zero, its last ReLU would pass no gradient
 
 
 @torch.no_grad()
@@ -23,13 +26,45 @@ def initialise(model: Mtu) -> None:
             layer.weight.copy_(_weights(name, layer.weight.shape, channels))
 
 
+@torch.no_grad()
 def grow(model: Mtu, source: Mtu) -> None:
-    """Take what `source` has, when it differs only in its stack count."""
+    """Take what `source` has, when it differs only in its stack count.
+
+    A new stack starts as a copy of the last, turned down until it all but passes its input on. So
+    the grown model starts as good as its source.
+    """
     own = model.state_dict()
     shared = {name: value for name, value in source.state_dict().items() if name in own}
     if model.variant.stacks < source.variant.stacks:  # its output layer read a stack that is gone
         shared = {name: value for name, value in shared.items() if not name.startswith("out.")}
     model.load_state_dict(shared, strict=False)
+    for stack in model.HGs[source.variant.stacks :]:
+        stack.load_state_dict(source.HGs[-1].state_dict())
+        for parameter in stack.dec2.parameters():
+            parameter.mul_(_NEW_STACK_GAIN)
+        weights, bias = stack.enc1.parameters()
+        weights.zero_()[:, : len(bias), 2, 2] = torch.eye(len(bias))
+        bias.zero_()
+
+
+@torch.no_grad()
+def scale_quarter_size(stack: Stack, factor: float) -> None:
+    """Scales the activations between `enc3` and `dec1`. A power of two changes no result."""
+    for name, parameter in stack.named_parameters():
+        if name.startswith("enc3.") or (name.startswith("RB") and name.endswith(".bias")):
+            parameter.mul_(factor)
+        elif name == "dec1.0.weight":
+            parameter.div_(factor)
+
+
+@torch.no_grad()
+def balance(model: Mtu) -> None:
+    """Undoes any such scaling, under which one learning rate would not suit both layers."""
+    for stack in model.HGs:
+        assert isinstance(stack, Stack)
+        into, out_of = (float(next(layer.parameters()).std()) for layer in (stack.enc3, stack.dec1))
+        if into and out_of:
+            scale_quarter_size(stack, 2.0 ** round(math.log2(out_of / into) / 2))
 
 
 def _weights(name: str, shape: torch.Size, channels: int) -> Tensor:

@@ -1,7 +1,7 @@
 """Blur made as a camera makes it: moving layers, averaged over an exposure in linear light."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 
 from mtu_runtime._format import CELL
 
-from ._clip import Clip, Floats, estimate_flow
+from ._camera import Camera
 from ._pairs import Image
+from ._training_clip import Floats, TrainingClip, estimate_flow
 
-_GAMMA = 2.2
 _TICKS = 16  # samples of a path in each frame
 _MOST_SAMPLES = 36  # of one exposure
-_LINEAR = ((np.arange(256) / 255) ** _GAMMA).astype(np.float32)
 Poses = NDArray[np.float64]  # rows of x, y, angle and log zoom
 
 
@@ -38,9 +37,18 @@ def random_path(rng: np.random.Generator, frames: int, speed: float) -> Poses:
 class Layer:
     light: Floats  # linear RGB, or premultiplied RGBA in front of other layers
     path: Poses
+    readout: float = 0.0  # see Camera
 
     def placement(self, time: float, size: tuple[int, int]) -> NDArray[np.float64]:
-        """The 3×3 map from frame to layer coordinates."""
+        """The 3×3 map from frame to layer coordinates. A rolling shutter shears it."""
+        matrix = self._pose(time, size)
+        if self.readout:
+            middle = (size[0] // 2, size[1] // 2, 1)
+            velocity = (self._pose(time + 1 / _TICKS, size) - matrix) @ middle * _TICKS
+            matrix[:, 1:] += np.outer(self.readout * velocity, (1, -middle[1]))
+        return matrix
+
+    def _pose(self, time: float, size: tuple[int, int]) -> NDArray[np.float64]:
         tick, fraction = divmod((time + 1) * _TICKS, 1)
         x, y, angle, zoom = (1 - fraction, fraction) @ self.path[int(tick) : int(tick) + 2]
         cos, sin = np.exp(zoom) * np.cos(angle), np.exp(zoom) * np.sin(angle)
@@ -58,11 +66,12 @@ class Layer:
             borderMode=cv2.BORDER_REFLECT,
         )
 
-    def exposed(self, time: int, exposure: float, size: tuple[int, int]) -> Floats:
+    def exposed(self, time: int, camera: Camera, size: tuple[int, int]) -> Floats:
+        exposure = camera.exposure
         start, end = (self.placement(time + side * exposure / 2, size) for side in (-1, 1))
         corners = np.array([[0, size[0], 0, size[0]], [0, 0, size[1], size[1]], [1, 1, 1, 1]])
         travel = np.linalg.norm((end - start) @ corners, axis=0).max()
-        samples = min(int(travel / 1.2) + 1, _MOST_SAMPLES)
+        samples = min(int(travel / 1.2) + 1, camera.subframes or _MOST_SAMPLES)
         # Bilinear sampling softens, which only long streaks hide.
         interpolation = cv2.INTER_CUBIC if samples <= 3 else cv2.INTER_LINEAR
         total = np.zeros((size[1], size[0], self.light.shape[2]), np.float32)
@@ -75,17 +84,6 @@ class Layer:
         y, x = np.mgrid[: size[1] // CELL, : size[0] // CELL] * CELL + (CELL - 1) / 2
         moved: Floats = np.stack([x, y, np.ones_like(x)], 2) @ (back - np.eye(3))[:2].T
         return moved.astype(np.float32)
-
-
-def to_light(picture: Image, highlight_gain: float = 1.0) -> Floats:
-    """Linear light. Clipped highlights were brighter than white, and so leave brighter streaks."""
-    table = _LINEAR.copy()
-    table[-6:] *= np.linspace(1, highlight_gain, 6, dtype=np.float32)
-    return cv2.LUT(picture, table)  # type: ignore[return-value]
-
-
-def to_picture(light: Floats) -> Image:
-    return cv2.convertScaleAbs(cv2.pow(light.clip(1e-7, 1), 1 / _GAMMA), alpha=255)  # type: ignore[return-value]
 
 
 def cut_out(rng: np.random.Generator, light: Floats) -> Floats:
@@ -104,41 +102,54 @@ def cut_out(rng: np.random.Generator, light: Floats) -> Floats:
     return np.concatenate([light * alpha, alpha], 2, dtype=np.float32)
 
 
-def film(layers: Sequence[Layer], frames: int, exposure: float, size: tuple[int, int]) -> Clip:
-    """Film layers, back to front. `exposure` is the share of a frame that the shutter is open."""
-    blurry, sharp, flows = [], [], []
+def film(
+    rng: np.random.Generator,
+    layers: Sequence[Layer],
+    camera: Camera,
+    frames: int,
+    size: tuple[int, int],
+) -> TrainingClip:
+    """Film layers, back to front."""
+    layers = [replace(layer, readout=camera.readout) for layer in layers]
+    developed, flows = [], []
     for time in range(frames):
         instant = [layer.view(time, size, cv2.INTER_CUBIC) for layer in layers]
-        sharp.append(to_picture(_composite(instant)))
-        if exposure:
-            exposed = [layer.exposed(time, exposure, size) for layer in layers]
-            blurry.append(to_picture(_composite(exposed)))
+        exposures = [_composite(instant)]
+        if camera.exposure:
+            exposures.append(_composite([layer.exposed(time, camera, size) for layer in layers]))
+        developed.append(camera.develop(rng, *exposures))
         flow = layers[0].flow(time, size)
         for layer, view in zip(layers[1:], instant[1:], strict=True):
             flow = np.where(view[2::CELL, 2::CELL, 3:] > 0.5, layer.flow(time, size), flow)
         flows.append(flow)
-    return Clip(np.stack(blurry or sharp), np.stack(sharp), np.stack(flows))
+    return _clip_of(developed, np.stack(flows))
 
 
-def blur_along_motion(sharp: Image, exposure: float) -> Clip:
+def blur_along_motion(rng: np.random.Generator, sharp: Image, camera: Camera) -> TrainingClip:
     """Blur sharp video along its own motion, on a parabola through the frames on either side."""
     backward, forward = estimate_flow(sharp), estimate_flow(sharp[::-1])[::-1]
     height, width = sharp.shape[1:3]
     grid = np.stack(np.meshgrid(np.arange(width), np.arange(height)), 2).astype(np.float32)
-    blurry = []
+    exposure, developed = camera.exposure, []
     for time, frame in enumerate(sharp):
         before = backward[time] if time else -forward[time]
         after = forward[time] if time < len(sharp) - 1 else -before
         velocity = cv2.resize((after - before) / 2, (width, height))
         bend = cv2.resize((after + before) / 2, (width, height))
         samples = min(int(exposure * np.abs(velocity).max()) + 1, _MOST_SAMPLES)
-        light = to_light(frame)
+        light = camera.to_light(frame)
         total = np.zeros_like(light)
         for moment in exposure * _moments(samples):
             places = (grid - moment * velocity - moment**2 * bend).astype(np.float32)
             total += cv2.remap(light, places, None, cv2.INTER_LINEAR, None, cv2.BORDER_REFLECT)
-        blurry.append(to_picture(total / np.float32(samples)))
-    return Clip(np.stack(blurry), sharp, backward)
+        developed.append(camera.develop(rng, light, total / np.float32(samples)))
+    return _clip_of(developed, backward)
+
+
+def _clip_of(developed: Sequence[Sequence[Image]], flow: Floats) -> TrainingClip:
+    """Each frame is given sharp, and then blurred unless the exposure was an instant."""
+    sharp, blurry = (np.stack([forms[index] for forms in developed]) for index in (0, -1))
+    return TrainingClip(blurry, sharp, flow)
 
 
 def _moments(samples: int) -> NDArray[np.float64]:

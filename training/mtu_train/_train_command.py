@@ -1,8 +1,11 @@
 """mtu-train."""
 
 import dataclasses
+import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +15,8 @@ import torch
 import typer
 from typer import Argument, Option
 
-from mtu_export._checkpoint import load_model
+from mtu_export._checkpoint import load_model, save_model
+from mtu_export._graph import weights_digest
 from mtu_export._model import Mtu, Variant
 from mtu_runtime._console import INTERRUPTED, notice, progress_bar
 from mtu_runtime._errors import MtuError
@@ -21,9 +25,11 @@ from mtu_runtime._options import Device, DeviceOption, GpuOption, ThreadsOption
 
 from ._devices import torch_device
 from ._footage import Footage
+from ._material import find_material
 from ._pairs import find_pairs
+from ._progress import Origin, load_progress, require_same_run
 from ._recipe import PAPER, Recipe
-from ._start import grow, initialise
+from ._start import balance, grow, initialise
 from ._trainer import Trainer
 from ._validation import Validation
 
@@ -73,9 +79,8 @@ def train(
     if not pairs and (paper_recipe or not sharp):
         other = "" if paper_recipe else ", or sharp material with --sharp"
         raise MtuError(f"There is nothing to train on. Give a folder of pairs{other}.")
-    progress_path = output.with_name(output.name + ".resume")
+    progress_path = _checked_output(output, checkpoint, overwrite)
     resuming = progress_path.exists() and not overwrite
-    _check_output(output, checkpoint, may_exist=resuming or overwrite)
     place = torch_device(device, gpu)
     if threads:
         torch.set_num_threads(threads)
@@ -83,24 +88,44 @@ def train(
     torch.manual_seed(seed)
     torch.set_flush_denormal(True)
     shape = {"stacks": stacks, "channels": channels, "blocks": blocks}
-    model = _starting_model(checkpoint, recipe, match_every_stack, shape)
+    source = load_model(checkpoint) if checkpoint else None
+    model = _starting_model(source, recipe, match_every_stack, shape)
     if checkpoint:  # its matching already works
         recipe = dataclasses.replace(recipe, guided_share=0.0)
 
-    clips = [clip for root in pairs or [] for clip in find_pairs(root)]
+    material = find_material(pairs or [], sharp or [])
     held_out = find_pairs(validation) if validation else []
-    if {c.sharp[0].resolve() for c in clips} & {c.sharp[0].resolve() for c in held_out}:
+    if {c.sharp[0].resolve() for c in material.pairs} & {c.sharp[0].resolve() for c in held_out}:
         raise MtuError(
             f"The pairs in '{validation}' are among the training pairs. Keep them apart."
         )
-    footage = Footage(clips, sharp or [], max(recipe.patch, recipe.late_patch))
+    start = weights_digest(source) if source else ""
+    origin = Origin(
+        dataclasses.asdict(model.variant), recipe.as_published, material.fingerprint(), start
+    )
+    progress = load_progress(progress_path) if resuming else None
+    if progress:
+        require_same_run(progress, origin, recipe.steps, progress_path)
+        if progress.step >= recipe.steps:
+            model.load_state_dict(progress.averaged)
+            save_model(model, output)
+            notice(
+                f"Nothing was trained: '{output}' has had its {progress.step} steps. Raise --steps "
+                "to go on, or pass --overwrite to start again."
+            )
+            return
+        if progress.origin.material not in (None, origin.material):
+            notice("The material has changed since the last save. The run goes on with the new.")
+        origin = dataclasses.replace(origin, start=progress.origin.start)
+    footage = Footage(material, max(recipe.patch, recipe.late_patch))
     trainer = Trainer(model, footage, recipe, seed=seed, device=place)
-    if resuming:
-        trainer.resume(progress_path)
+    if progress:
+        trainer.resume(progress)
         notice(f"Resuming at step {trainer.step} of {recipe.steps}.")
     scorer = Validation(held_out) if held_out else None
     try:
-        _loop(trainer, recipe.steps, report_every, scorer, (output, progress_path))
+        save = partial(trainer.save, output, progress_path, origin)
+        _loop(trainer, recipe.steps, report_every, scorer, save)
     except KeyboardInterrupt:
         notice("Interrupted. Run the same command again to resume from the last save.")
         raise typer.Exit(INTERRUPTED) from None
@@ -116,26 +141,34 @@ def _recipe(paper: bool, **options: float | None) -> Recipe:
     return dataclasses.replace(PAPER if paper else Recipe(), **given)  # type: ignore[arg-type]
 
 
-def _check_output(output: Path, checkpoint: Path | None, *, may_exist: bool) -> None:
+def _checked_output(output: Path, checkpoint: Path | None, overwrite: bool) -> Path:
+    """Fails now rather than at the first save. Returns where the run's progress lies."""
     if output.is_dir() or not output.parent.is_dir():
         raise MtuError(f"Cannot write '{output}'. Give -o a file name in a folder that exists.")
+    progress_path = output.with_name(output.name + ".resume")
+    try:
+        tempfile.TemporaryFile(dir=output.parent).close()
+        if progress_path.is_dir():  # which also fails on a name that is too long
+            raise MtuError(f"'{progress_path}' is a folder. Choose another -o.")
+    except OSError as error:
+        raise MtuError(f"Cannot write '{output}': {error.strerror}. Choose another -o.") from None
     if output.exists() and checkpoint and checkpoint.exists() and output.samefile(checkpoint):
         raise MtuError(f"'{output}' is the starting checkpoint. Choose another -o.")
-    if output.exists() and not may_exist:
+    if output.exists() and not (overwrite or progress_path.exists()):
         raise MtuError(f"'{output}' exists. Choose another -o, or pass --overwrite.")
+    return progress_path
 
 
 def _starting_model(
-    checkpoint: Path | None, recipe: Recipe, match_every_stack: bool, shape: dict[str, int | None]
+    source: Mtu | None, recipe: Recipe, match_every_stack: bool, shape: dict[str, int | None]
 ) -> Mtu:
-    source = load_model(checkpoint) if checkpoint else None
     base = source.variant if source else Variant()
     given = {name: value for name, value in shape.items() if value is not None}
     every = match_every_stack or base.match_every_stack
     variant = dataclasses.replace(base, match_every_stack=every, **given)
     if source and (variant.channels, variant.blocks) != (base.channels, base.blocks):
         raise MtuError(
-            f"'{checkpoint}' has {base.channels} channels and {base.blocks} blocks, which cannot "
+            f"The checkpoint has {base.channels} channels and {base.blocks} blocks, which cannot "
             "change. Leave out --channels and --blocks."
         )
     model = Mtu(variant)
@@ -143,6 +176,7 @@ def _starting_model(
         initialise(model)
     if source:
         grow(model, source)
+        balance(model)
     return model
 
 
@@ -151,7 +185,7 @@ def _loop(
     steps: int,
     report_every: int,
     scorer: Validation | None,
-    paths: tuple[Path, Path],
+    save: Callable[[], None],
 ) -> None:
     losses: dict[str, list[float]] = defaultdict(list)
     saved_at = time.monotonic()
@@ -164,12 +198,12 @@ def _loop(
             progress.update(task, completed=trainer.step)
             report = taken and (trainer.step % report_every == 0 or trainer.step == steps)
             if report or time.monotonic() - saved_at > _SECONDS_PER_SAVE:
-                trainer.save(*paths)
+                save()
                 saved_at = time.monotonic()
             if report:
                 means = "  ".join(
                     f"{name} {np.mean(values):.5f}" for name, values in losses.items()
                 )
-                gain = f"  validation {scorer.gain(trainer.averaged):+.2f} dB" if scorer else ""
+                gain = f"  validation {scorer.report(trainer.averaged)}" if scorer else ""
                 notice(f"step {trainer.step}  {means}{gain}")
                 losses.clear()

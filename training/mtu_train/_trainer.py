@@ -1,9 +1,7 @@
 """The training loop's state: one step, saving, and resuming."""
 
 import copy
-import io
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +11,14 @@ from torch import Tensor
 from mtu_export._checkpoint import save_model
 from mtu_export._model import Mtu
 from mtu_runtime._errors import MtuError
-from mtu_runtime._files import write_whole
 
 from . import _fast_layers
 from ._footage import Footage
 from ._objective import Objective
 from ._optimiser import Soap
+from ._progress import Origin, Progress, save_progress
 from ._recipe import Recipe
-from ._streams import Stream, StreamPool
+from ._tracks import Track, TrackPool
 
 _AVERAGED_STEPS = 300
 _MOST_BAD_STEPS = 10
@@ -59,14 +57,14 @@ class Trainer:
                 layer.register_forward_pre_hook(lambda _, inputs: inputs[0].detach())
         self._usual_norm = float("inf")
         self._bad_steps = 0
-        self._restart_streams()
+        self._restart_tracks()
 
     def advance(self) -> dict[str, float]:
         """Take one step and return its losses. A step that is not finite changes no weight."""
         recipe = self._recipe
-        streams = self._pool.draw(recipe.patch_at(self.step))
-        guided = torch.from_numpy(self._rng.random(len(streams)) < recipe.guidance_at(self.step))
-        losses = self._set_gradients(streams, guided.to(self._device))
+        tracks = self._pool.draw(recipe.patch_at(self.step))
+        guided = torch.from_numpy(self._rng.random(len(tracks)) < recipe.guidance_at(self.step))
+        losses = self._set_gradients(tracks, guided.to(self._device))
         limit = float("inf") if recipe.as_published else _CLIP_ABOVE_USUAL * self._usual_norm
         norm = float(
             torch.nn.utils.clip_grad_norm_(self._objective.parameters(), limit, foreach=True)
@@ -88,69 +86,48 @@ class Trainer:
             torch._foreach_lerp_(list(self.averaged.parameters()), weights, share)
         return {name: loss.item() for name, loss in losses.items()}
 
-    def save(self, weights_path: Path, progress_path: Path) -> None:
+    def save(self, weights_path: Path, progress_path: Path, origin: Origin) -> None:
         if not all(parameter.isfinite().all() for parameter in self._objective.parameters()):
             raise self._diverged()
-        progress = {
-            "step": self.step,
-            "variant": asdict(self.averaged.variant),
-            "as_published": self._recipe.as_published,
-            "objective": self._objective.state_dict(),
-            "averaged": self.averaged.state_dict(),
-            "optimiser": self._optimiser.state_dict(),
-        }
-        content = io.BytesIO()
-        torch.save(progress, content)
-        write_whole(progress_path, content.getvalue())
+        states = (part.state_dict() for part in (self._objective, self.averaged, self._optimiser))
+        save_progress(Progress(origin, self.step, *states), progress_path)
         save_model(self.averaged, weights_path)
 
-    def resume(self, progress_path: Path) -> None:
-        try:
-            progress = torch.load(progress_path, map_location=self._device, weights_only=True)
-            saved = (progress["variant"], progress["as_published"])
-        except Exception:  # the unpickler raises whatever the bytes lead it to
-            raise MtuError(
-                f"'{progress_path}' is damaged. Remove it to start again, or choose another -o."
-            ) from None
-        if saved != (asdict(self.averaged.variant), self._recipe.as_published):
-            raise MtuError(
-                f"'{progress_path}' belongs to a run with another variant or recipe ({saved[0]}). "
-                "Repeat that run's options, or choose another -o."
-            )
-        self._objective.load_state_dict(progress["objective"])
-        self.averaged.load_state_dict(progress["averaged"])
-        self._optimiser.load_state_dict(progress["optimiser"])
-        self.step = progress["step"]
-        self._restart_streams()
+    def resume(self, progress: Progress) -> None:
+        self._objective.load_state_dict(progress.objective)
+        self.averaged.load_state_dict(progress.averaged)
+        self._optimiser.load_state_dict(progress.optimiser)
+        self.step = progress.step
+        self._restart_tracks()
 
-    def _set_gradients(self, streams: list[Stream], guided: Tensor) -> dict[str, Tensor]:
+    def _set_gradients(self, tracks: list[Track], guided: Tensor) -> dict[str, Tensor]:
         parameters = list(self._objective.parameters())
 
         def work(start: int) -> tuple[dict[str, Tensor], tuple[Tensor, ...]]:
             shard = slice(start, start + self._shard)
-            share = len(streams[shard]) / len(streams)
-            losses = self._objective(streams[shard], guided[shard])
+            share = len(tracks[shard]) / len(tracks)
+            losses = self._objective(tracks[shard], guided[shard])
             gradients = torch.autograd.grad(
                 share * losses["total"], parameters, materialize_grads=True
             )
             return {name: share * loss.detach() for name, loss in losses.items()}, gradients
 
         losses, gradients = zip(
-            *self._workers.map(work, range(0, len(streams), self._shard)), strict=True
+            *self._workers.map(work, range(0, len(tracks), self._shard)), strict=True
         )
         for parameter, *parts in zip(parameters, *gradients, strict=True):
             parameter.grad = sum(parts[1:], parts[0])
         return {name: torch.stack([part[name] for part in losses]).sum() for name in losses[0]}
 
-    def _restart_streams(self) -> None:
+    def _restart_tracks(self) -> None:
         self._rng = np.random.default_rng([self._seed, self.step, self._bad_steps])
-        self._pool = StreamPool(self._footage, self._recipe, self._rng)
+        self._pool = TrackPool(self._footage, self._recipe, self._rng)
 
     def _skip_bad_step(self) -> None:
         self._bad_steps += 1
         if self._bad_steps == _MOST_BAD_STEPS:
             raise self._diverged()
-        self._restart_streams()  # their states may hold NaN too
+        self._restart_tracks()  # their states may hold NaN too
 
     def _diverged(self) -> MtuError:
         return MtuError(

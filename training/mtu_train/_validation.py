@@ -10,7 +10,7 @@ from torch import Tensor
 from mtu_export._model import Mtu
 from mtu_runtime._format import CELL
 
-from ._footage import checked_size
+from ._material import checked_size
 from ._metrics import psnr
 from ._pairs import PairedClip, read_image
 
@@ -26,18 +26,20 @@ class Validation:
             checked_size(start, CELL)
             self._clips.append(([*map(_middle, start.blurry)], [*map(_middle, start.sharp)]))
 
-    def gain(self, model: Mtu) -> float:
-        """Mean PSNR over that of the blurry input, in dB."""
-        device = model.out.weight.device
-        gains = []
-        for blurry, sharp in self._clips:
-            steps = model.run_clip([frame.to(device) for frame in blurry])
-            for step, before, truth in zip(steps, blurry, sharp, strict=True):
-                after = step.state.restored.cpu()
-                gains.append(
-                    psnr(after.numpy(), truth.numpy()) - psnr(before.numpy(), truth.numpy())
-                )
-        return float(np.mean(gains))
+    def report(self, model: Mtu) -> str:
+        """The mean PSNR over that of the blurry input, and each clip's."""
+        gains = [_gain(model, *clip) for clip in self._clips]
+        each = ", ".join(f"{gain:+.2f}" for gain in gains)
+        return f"{np.mean(gains):+.2f} dB" + f" ({each})" * (len(gains) > 1)
+
+
+def _gain(model: Mtu, blurry: Sequence[Tensor], sharp: Sequence[Tensor]) -> float:
+    steps = model.run_clip([frame.to(model.out.weight.device) for frame in blurry])
+    gains = [
+        psnr(step.state.restored.cpu().numpy(), truth.numpy()) - psnr(given.numpy(), truth.numpy())
+        for step, given, truth in zip(steps, blurry, sharp, strict=True)
+    ]
+    return float(np.mean(gains))
 
 
 def _middle(path: Path) -> Tensor:

@@ -1,0 +1,120 @@
+import json
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+import skimage.data
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+from mtu_train import _metrics
+from mtu_train._eval_video import video_report
+from mtu_train._references import aligned_reference
+from support.media import write_frames
+from support.models import panning, saved_onnx
+from support.pairs import write_pairs
+
+
+def test_metrics_agree_with_scikit_image():
+    truth = panning(1, 80, 90)[0] / np.float32(255)
+    picture = cv2.blur(truth, (5, 3))
+    assert _metrics.psnr(picture, truth) == pytest.approx(
+        peak_signal_noise_ratio(truth, picture), abs=1e-4
+    )
+    expected = structural_similarity(
+        truth,
+        picture,
+        data_range=1,
+        channel_axis=2,
+        gaussian_weights=True,
+        use_sample_covariance=False,
+    )
+    assert _metrics.ssim(picture, truth) == pytest.approx(expected, abs=1e-5)
+    moved = np.roll(truth, (3, -2), (0, 1))
+    assert _metrics.psnr(*_metrics.aligned(moved, truth)) == 100 > 25 > _metrics.psnr(moved, truth)
+
+
+def test_eval_scores_a_checkpoint_and_its_export_alike(command, small_model, small_checkpoint):
+    models = (small_checkpoint, saved_onnx(small_model, Path("m.onnx")))
+    first, second = (
+        json.loads(command("evaluate", m, write_pairs("pairs"), "--json").out) for m in models
+    )
+    for row in ("input", "restored", "motion_compensated"):
+        assert first[row] == pytest.approx(second[row], abs=0.01)
+    assert first["motion_compensated"]["psnr"] > first["motion_unaligned"]["psnr"]
+    assert "aligned PSNR" in command("evaluate", "pairs").out
+
+
+def test_linked_clips_are_scored_once(command, small_onnx):
+    root = Path(write_pairs("pairs"))
+    (root / "alias").symlink_to("clip")
+    (root / "clip" / "loop").symlink_to("..")
+    (root / "halves").mkdir()
+    for side in ("blur", "sharp"):
+        (root / "halves" / side).symlink_to(f"../clip/{side}")
+    (root / "outside").symlink_to(Path(write_pairs("elsewhere")).absolute())
+    report = json.loads(command("evaluate", small_onnx, root, "--json").out)
+    assert (report["frames"], list(report["clips"])) == (12, ["clip/blur", "outside/clip/blur"])
+
+
+BLURRY = (4, 22)
+
+
+@pytest.fixture
+def shaken(tmp_path):
+    """A pan in which two frames are blurred, and its true frames."""
+    sharp = panning(28, 128, 160, speed=2)
+    frames = [cv2.blur(f, (11, 1)) if i in BLURRY else f for i, f in enumerate(sharp)]
+    write_frames(tmp_path / "shaken.mp4", frames)
+    return tmp_path / "shaken.mp4", frames, sharp
+
+
+class Changing:
+    """A session that gives each frame back two frames later, changed."""
+
+    def __init__(self, change):
+        self.change, self.held = change, []
+
+    def push(self, frame):
+        self.held.append(frame)
+        return [self.change(self.held.pop(0))] if len(self.held) > 2 else []
+
+    def reset(self):
+        self.held = []
+
+
+def test_video_gain_is_near_the_true_gain(shaken):
+    path, _, sharp = shaken
+    truths = {index: sharp[index] / np.float32(255) for index in BLURRY}
+
+    def half_way(frame):
+        return (frame + min(truths.values(), key=lambda truth: np.abs(truth - frame).sum())) / 2
+
+    report = video_report(Changing(half_way), path)
+    assert [row["frame"] for row in report["scored"]] == list(BLURRY)
+    assert 4 < report["gain"] < 6.5  # half the error is 6 dB
+
+
+def test_video_report_shows_a_darkening_model(shaken):
+    report = video_report(Changing(lambda frame: frame - np.float32(5 / 255)), shaken[0])
+    assert report["brightness_shift"] == pytest.approx(-5, abs=0.01)
+    assert abs(report["true_brightness_shift"]) < 1 and report["gain"] < -0.2
+
+
+def test_what_does_not_match_is_masked():
+    sharp, later = (frame / np.float32(255) for frame in panning(2, 160, 240, speed=6))
+    blurry = cv2.blur(sharp, (11, 1))
+    later[60:100, 100:140] = (0, 1, 0)
+    matches = aligned_reference(blurry, later).matches
+    assert matches.mean() > 0.3 and not matches[60:100, 106:146].any() and not matches[:, :6].any()
+    assert aligned_reference(blurry, skimage.data.coffee()[:160, :240] / np.float32(255)) is None
+    assert aligned_reference(blurry, blurry) is None
+
+
+def test_eval_takes_a_video(command, shaken, small_checkpoint, identity_onnx):
+    assert "+0.00 dB" in command("evaluate", identity_onnx, shaken[0]).out
+    assert json.loads(command("evaluate", small_checkpoint, shaken[0], "--json").out)["gain"] < 0
+    write_frames("steady.mp4", shaken[2][:8])
+    assert "None of the 8 frames" in command("evaluate", identity_onnx, "steady.mp4").out
+    command("evaluate", "absent.mp4", ok=False).assert_refused("absent.mp4", "not a folder")
+    command("evaluate", small_checkpoint, ok=False).assert_refused(small_checkpoint.name)

@@ -1,0 +1,71 @@
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+import skimage.data
+
+from mtu_train import _curves
+from mtu_train._camera import Camera
+from mtu_train._synthesis import Layer, film, random_path
+from mtu_train._training_clip import estimate_flow
+
+PAN = np.outer(np.arange(-32, 33) / 16, [20, 0, 0, 0])  # 20 pixels a frame
+CURVES = [_curves.gamma(1), _curves.gamma(2.6), _curves.logarithmic(6.5), _curves.hlg()]
+
+
+def filmed(camera, picture=None, path=PAN, frames=2):
+    picture = skimage.data.astronaut() if picture is None else picture
+    layers = [Layer(camera.to_light(picture), path)]
+    return film(np.random.default_rng(0), layers, camera, frames, (192, 160))
+
+
+def detail(frames):
+    return np.diff(frames.astype(float), axis=2).std()
+
+
+def test_flow_is_the_motion_that_the_frames_show():
+    path = random_path(np.random.default_rng(0), 4, 8)
+    clip = filmed(Camera(readout=1 / 720), path=path, frames=4)
+    error = np.median(np.abs(clip.flow[1:] - estimate_flow(clip.sharp)[1:]))
+    assert error < 0.5 < np.abs(clip.flow).mean()
+    assert detail(clip.blurry) < detail(clip.sharp)
+
+
+@pytest.mark.parametrize("curve", [*CURVES, _curves.s_curve(2.4, 0.95)])
+def test_a_curve_gives_every_level_back(curve):
+    levels = np.arange(256, dtype=np.uint8)[None]
+    np.testing.assert_array_equal(np.rint(curve.to_levels(curve.to_light(levels))), levels)
+
+
+@pytest.mark.parametrize(("exponent", "grey"), [(1, 127.5), (2, 180)])
+def test_blur_averages_light(exponent, grey):
+    stripes = np.tile(np.repeat(np.uint8([0, 255]), 5)[:, None], (400, 40, 3))
+    clip = filmed(Camera(exposure=1, curve=_curves.gamma(exponent)), stripes)
+    assert clip.blurry.mean() == pytest.approx(grey, abs=1.5)
+
+
+def test_rolling_shutter_leans_an_upright_line():
+    line = np.zeros((400, 400, 3), np.uint8)
+    line[:, 199:202] = 255
+    frame = filmed(Camera(readout=1 / 200), line).sharp[1, ..., 0].astype(float)
+    places = frame @ np.arange(192) / frame.sum(1)
+    assert places[30] - places[130] == pytest.approx(10, abs=0.3)
+
+
+@pytest.mark.parametrize("curve", CURVES)
+def test_both_frames_have_the_same_grain_at_its_stated_level(curve):
+    clip = filmed(Camera(curve=curve, noise=4), np.full((400, 400, 3), 128, np.uint8))
+    assert clip.sharp.std() == pytest.approx(4, rel=0.1)
+    assert np.abs(clip.sharp.astype(int) - clip.blurry).max() <= 1
+
+
+def test_lens_sensor_and_sharpening_act_on_the_picture():
+    camera = Camera(exposure=0)
+    plain = filmed(camera).sharp
+    soft, crisp, mosaic = (
+        filmed(replace(camera, **change)).sharp
+        for change in ({"softness": 1}, {"sharpening": 1}, {"mosaic": True})
+    )
+    assert 1.1 * detail(soft) < detail(plain) < detail(crisp) / 1.1
+    assert 25 < cv2.PSNR(mosaic[0], plain[0]) < 45

@@ -1,0 +1,79 @@
+"""A family of cameras: the shutter, and the way from light on the sensor to a finished frame."""
+
+from dataclasses import dataclass, field
+
+import cv2
+import numpy as np
+
+from ._curves import Curve, gamma, random_curve
+from ._pairs import Image
+from ._training_clip import Floats
+
+_SENSOR_WHITE = 65535
+
+
+@dataclass(frozen=True)
+class Camera:
+    exposure: float = 0.8  # the share of a frame that the shutter is open
+    curve: Curve = field(default_factory=lambda: gamma(2.2))
+    highlight_gain: float = 1.0
+    readout: float = 0.0  # frames between one row's exposure and the next row's
+    subframes: int = 0  # a slow-motion clip averaged into blur leaves this many ghosts
+    softness: float = 0.0  # σ of the lens, in pixels
+    noise: float = 0.0  # σ at middle grey, in levels
+    mosaic: bool = False
+    sharpening: float = 0.0
+
+    def to_light(self, picture: Image) -> Floats:
+        return self.curve.to_light(picture, self.highlight_gain)
+
+    def develop(self, rng: np.random.Generator, *exposures: Floats) -> list[Image]:
+        """Frames with the same grain, because only blur is to go."""
+        grain = self._grain(rng, exposures[0].shape) if self.noise else None
+        return [self._developed(light, grain) for light in exposures]
+
+    def _grain(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        """Noise that grows with the root of the light, as counting photons does."""
+        darker, grey, brighter = self.curve.to_light(np.array([[112, 128, 144]], np.uint8))[0]
+        scale = self.noise * (brighter - darker) / 32 / np.sqrt(grey)
+        channels = 1 if self.mosaic or rng.random() < 0.5 else 3
+        return rng.standard_normal((*shape[:2], channels), np.float32) * np.float32(scale)
+
+    def _developed(self, light: Floats, grain: Floats | None) -> Image:
+        if self.softness:
+            light = cv2.GaussianBlur(light, (0, 0), self.softness)  # type: ignore[assignment]
+        if grain is not None:
+            light = light + grain * np.sqrt(light.clip(0) + np.float32(1e-4))
+        if self.mosaic:
+            light = _through_mosaic(light)
+        levels = self.curve.to_levels(light)
+        if self.sharpening:
+            levels = levels + self.sharpening * (levels - cv2.GaussianBlur(levels, (0, 0), 1.0))
+        return cv2.convertScaleAbs(levels.clip(0))  # type: ignore[return-value]
+
+
+def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
+    def sometimes(chance: float, least: float, most: float) -> float:
+        return rng.uniform(least, most) if rng.random() < chance else 0.0
+
+    exposure = sometimes(0.55, 0.75, 1.0) or rng.uniform(0.1, 0.8)
+    mosaic = rng.random() < 0.15
+    return Camera(
+        exposure=exposure if blurs else 0.0,
+        curve=random_curve(rng),
+        highlight_gain=sometimes(0.25, 1, 5) or 1.0,
+        readout=sometimes(0.5, 0.2, 1.0) / 720,
+        subframes=int(sometimes(0.12, 7, 14)),
+        softness=sometimes(1.0 if mosaic else 0.15, 0.5, 1.1),
+        noise=sometimes(0.35, 0, 1) ** 2 * (8 if blurs else 12),
+        mosaic=mosaic,
+        sharpening=sometimes(0.7 if mosaic else 0.15, 0.2, 1.0),
+    )
+
+
+def _through_mosaic(light: Floats) -> Floats:
+    """One colour for each pixel, as a Bayer sensor has, and the others interpolated."""
+    sensed = light[..., 1].copy()
+    sensed[::2, ::2], sensed[1::2, 1::2] = light[::2, ::2, 0], light[1::2, 1::2, 2]
+    counts = (sensed.clip(0, 1) * _SENSOR_WHITE + 0.5).astype(np.uint16)
+    return cv2.cvtColor(counts, cv2.COLOR_BayerRGGB2RGB_EA) / np.float32(_SENSOR_WHITE)  # type: ignore[return-value]

@@ -1,0 +1,85 @@
+"""Scoring a model on blurry and sharp pairs."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mtu_export._model import Mtu
+from mtu_runtime import Engine, MtuError
+from mtu_runtime._console import progress_bar
+from mtu_runtime._format import CELL
+
+from ._material import checked_size
+from ._metrics import SSIM_WINDOW
+from ._pairs import PairedClip, find_pairs, read_image
+from ._scoring import motion_scores, picture_scores, restore
+
+Scores = dict[str, dict[str, float]]  # by row, then by measure
+
+
+def checked_pairs(folder: Path) -> list[PairedClip]:
+    clips = find_pairs(folder)
+    for clip in clips:
+        if min(checked_size(clip)) < CELL * SSIM_WINDOW:
+            raise MtuError(
+                f"'{clip.blurry[0]}' is too small for SSIM. Give sides of {CELL * SSIM_WINDOW} "
+                "pixels or more."
+            )
+    return clips
+
+
+def pairs_report(model: Mtu | Engine, clips: Sequence[PairedClip]) -> dict[str, Any]:
+    with progress_bar("frames") as progress:
+        task = progress.add_task("Scoring", total=sum(len(clip.sharp) for clip in clips))
+        by_clip = defaultdict(list)
+        for clip in clips:
+            for scores in _score_clip(model, clip):
+                by_clip[clip.name].append(scores)
+                progress.advance(task)
+    every = [scores for frames in by_clip.values() for scores in frames]
+    report: dict[str, Any] = {"frames": len(every), **_means(every)}
+    report["gain"] = {
+        key: value - report["input"][key] for key, value in report["restored"].items()
+    }
+    report["clips"] = {name: _means(frames) for name, frames in by_clip.items()}
+    return report
+
+
+def _score_clip(model: Mtu | Engine, clip: PairedClip) -> Iterator[Scores]:
+    earlier = None
+    for result, *paths in zip(restore(model, clip), clip.blurry, clip.sharp, strict=True):
+        blurry, sharp = (read_image(path) / np.float32(255) for path in paths)
+        saved = np.rint(result.frame * 255) / np.float32(255)  # as an 8-bit file would hold it
+        scores = {"input": picture_scores(blurry, sharp), "restored": picture_scores(saved, sharp)}
+        if earlier is not None and result.displacement is not None:
+            scores["motion_unaligned"] = motion_scores(sharp, earlier, 0 * result.displacement)
+            scores["motion_compensated"] = motion_scores(sharp, earlier, result.displacement)
+        earlier = sharp
+        yield scores
+
+
+def _means(frames: list[Scores]) -> Scores:
+    rows = {row: measures for scores in frames for row, measures in scores.items()}
+    return {
+        row: {key: float(np.mean([s[row][key] for s in frames if row in s])) for key in measures}
+        for row, measures in rows.items()
+    }
+
+
+def pairs_lines(report: dict[str, Any]) -> Iterator[str]:
+    yield (
+        f"Means of {report['frames']} frames. 'Aligned' is after the best translation, as in the "
+        "paper."
+    )
+    yield f"{'':20}plain PSNR  plain SSIM  aligned PSNR  aligned SSIM"
+    for row in ("input", "restored", "gain"):
+        sign = "+" * (row == "gain")
+        a, b, c, d = report[row].values()
+        yield f"{row:20}{a:{sign}10.2f}{b:{sign}12.4f}{c:{sign}14.2f}{d:{sign}14.4f}"
+    if "motion_compensated" in report:
+        yield "Motion accuracy: the last sharp frame against this one, at quarter size."
+        for row in ("unaligned", "compensated"):
+            yield "{:20}{psnr:10.2f}{ssim:12.4f}".format(row, **report[f"motion_{row}"])

@@ -1,0 +1,109 @@
+"""Scoring a model on footage that has no ground truth."""
+
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+
+from mtu_runtime import Session
+from mtu_runtime._console import progress_bar
+from mtu_runtime._video.colour import to_rgb
+from mtu_runtime._video.opening import open_source
+from mtu_runtime._video.source import Excerpt
+
+from ._metrics import psnr
+from ._references import LEADS, aligned_reference, sharper_frames, sharpness
+from ._training_clip import Floats
+
+_MOST_SCORED = 40
+_WARM_UP = 8  # frames, after which the state is as good as that of an unbroken stream
+
+
+def video_report(session: Session, video: Path) -> dict[str, Any]:
+    with progress_bar("frames") as progress:
+        frames = progress.track(_frames(video), description="Searching")
+        sharpnesses = [sharpness(_picture(frame)) for frame in frames]
+        found = list(sharper_frames(sharpnesses).items())
+        spread = np.linspace(0, len(found) - 1, min(len(found), _MOST_SCORED)).round()
+        chosen = dict(found[int(place)] for place in spread)
+        triples = progress.track(
+            _triples(session, video, chosen), len(chosen), description="Scoring"
+        )
+        scored = [row for triple in triples if (row := _scores(*triple))]
+    report: dict[str, Any] = {"frames": len(sharpnesses), "scored": scored}
+    for key in ("gain", "brightness_shift", "true_brightness_shift", "matched"):
+        report[key] = float(np.mean([row[key] for row in scored])) if scored else None
+    return report
+
+
+def video_lines(report: dict[str, Any]) -> Iterator[str]:
+    soon = f"{LEADS[0]} to {LEADS[-1]} frames later"
+    gains = [row["gain"] for row in report["scored"]]
+    if not gains:
+        yield (
+            f"None of the {report['frames']} frames is much blurrier than a view of the same scene "
+            f"{soon}, so there is nothing to score. Try a clip in which the camera shakes, "
+            "then steadies."
+        )
+        return
+    yield (
+        f"Means of {len(gains)} of {report['frames']} frames, each against a sharper one {soon}, "
+        f"on the {report['matched']:.0%} of the picture that matches."
+    )
+    yield f"gain        {report['gain']:+.2f} dB, from {min(gains):+.2f} to {max(gains):+.2f}"
+    yield (
+        f"brightness  {report['brightness_shift']:+.2f} levels of 255, where the sharper frames "
+        f"differ from the input by {report['true_brightness_shift']:+.2f}"
+    )
+
+
+def _frames(video: Path) -> Iterator[av.VideoFrame]:
+    items = open_source(str(video.absolute()), Excerpt()).items
+    return (item for item in items if isinstance(item, av.VideoFrame))
+
+
+def _picture(frame: av.VideoFrame) -> Floats:
+    return to_rgb(frame) / np.float32(65535)
+
+
+def _triples(
+    session: Session, video: Path, chosen: dict[int, int]
+) -> Iterator[tuple[int, Floats, Floats, Floats]]:
+    """Each chosen frame's number, its input, its result and its sharper frame.
+
+    The model runs only on the stretches that lead up to those frames.
+    """
+    needed = {i for at, later in chosen.items() for i in range(at - _WARM_UP, later + 1)}
+    pushed: deque[tuple[int, Floats]] = deque()
+    waiting: dict[int, tuple[Floats, Floats]] = {}
+    for index, frame in enumerate(islice(_frames(video), max(needed, default=-1) + 1)):
+        if index not in needed:
+            session.reset()
+            pushed.clear()
+            continue
+        picture = _picture(frame)
+        pushed.append((index, picture))
+        for restored in session.push(picture):
+            at, given = pushed.popleft()
+            if at in chosen:
+                waiting[at] = given, restored
+        for at in [at for at in waiting if chosen[at] == index]:
+            yield at, *waiting.pop(at), picture
+
+
+def _scores(index: int, given: Floats, restored: Floats, later: Floats) -> dict[str, float] | None:
+    reference = aligned_reference(given, later)
+    if reference is None:
+        return None
+    before, after, truth = (p[reference.matches] for p in (given, restored, reference.picture))
+    return {
+        "frame": index,
+        "gain": psnr(after, truth) - psnr(before, truth),
+        "brightness_shift": 255 * float((after - before).mean()),
+        "true_brightness_shift": 255 * float((truth - before).mean()),
+        "matched": float(reference.matches.mean()),
+    }

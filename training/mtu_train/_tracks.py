@@ -1,0 +1,134 @@
+"""Patches that follow their content through a clip, each with its recurrent state.
+
+Note [Following patches]
+A small fixed patch loses its content within a frame or two, so its state never holds the match and
+the network learns to ignore it. Here the patch moves with the picture, by whole cells. The five
+input frames are all cut at the patch's present place, so they move as in a full frame, and `shift`
+tells the aligner where the last step's state lies.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtu_export._matching import RADIUS
+from mtu_export._model import State, window_at
+from mtu_runtime._format import CELL
+
+from ._footage import Footage
+from ._recipe import Recipe
+from ._training_clip import TrainingClip
+
+_TRACKS_PER_SLOT = 8  # tracks take turns, so that successive steps see different content
+_CLIPS_PER_KIND = 12
+_USES_PER_CLIP = 4  # a clip holds many patches, and costs more to make than one to learn from
+_LONG_TRACK = 48  # frames; a few tracks run this long, so that the state learns not to drift
+
+
+class Sample(NamedTuple):
+    window: Tensor  # 5×3×P×P
+    sharp: Tensor  # 3×P×P
+    flow: Tensor  # 2×P/4×P/4, in cells
+    shift: Tensor  # the patch's own move since the last step, in cells, x then y
+    first: Tensor
+
+
+class Track:
+    def __init__(
+        self, rng: np.random.Generator, clip: TrainingClip, recipe: Recipe, patch: int
+    ) -> None:
+        self.patch = patch
+        self.state: State | None = None
+        self._follows = not recipe.as_published
+        self._clip = clip = clip.reoriented(rng)
+        count = len(clip.sharp)
+        length = count
+        self._colours, self._gain = np.arange(3), np.ones(3, np.float32)
+        if not recipe.as_published:
+            length = (
+                _LONG_TRACK if rng.random() < 0.04 else min(count, int(rng.choice([8, 10, 12])))
+            )
+            if rng.random() < 0.3:
+                self._colours = rng.permutation(3)
+            if rng.random() < 0.5:
+                self._gain = (rng.uniform(0.55, 1) * rng.uniform(0.9, 1, 3)).astype(np.float32)
+        length += -length % recipe.unroll
+        there_and_back = [*range(count), *range(count - 2, 0, -1)]
+        start = int(rng.integers(max(count - length, 0) + 1))
+        self._order = [there_and_back[(start + i) % len(there_and_back)] for i in range(length)]
+        if not recipe.as_published and rng.random() < 0.5:
+            self._order.reverse()
+        if not recipe.as_published and rng.random() < 0.05:  # as a change of frame rate does
+            copies = 1 + (rng.random(length) < rng.uniform(0.2, 1))
+            self._order = np.repeat(self._order, copies)[:length].tolist()
+        self._time = 0
+        self._limit = np.array(clip.flow.shape[2:0:-1]) - patch // CELL
+        self._corner = rng.integers(0, self._limit + 1)
+
+    @property
+    def finished(self) -> bool:
+        return self._time == len(self._order)
+
+    def advance(self) -> Sample:
+        cells = self.patch // CELL
+        now, before = self._order[self._time], self._order[max(self._time - 1, 0)]
+        flow = self._clip.flow[max(now, before)] * np.float32((now - before) / CELL)
+        last_corner = self._corner
+        if self._follows:
+            x, y = last_corner
+            move = -np.median(flow[y : y + cells, x : x + cells], axis=(0, 1))
+            move = np.rint(move.clip(-RADIUS, RADIUS)).astype(int)
+            self._corner = (last_corner + move).clip(0, self._limit)
+        x, y = self._corner
+        region = np.s_[:, CELL * y : CELL * (y + cells), CELL * x : CELL * (x + cells)]
+        times = [self._order[i] for i in window_at(self._time, len(self._order))]
+        frames = np.concatenate([self._clip.blurry[region][times], self._clip.sharp[region][[now]]])
+        pictures = torch.from_numpy(frames[..., self._colours] * (self._gain / 255)).permute(
+            0, 3, 1, 2
+        )
+        self._time += 1
+        return Sample(
+            window=pictures[:5],
+            sharp=pictures[5],
+            flow=torch.from_numpy(flow[y : y + cells, x : x + cells].copy()).permute(2, 0, 1),
+            shift=torch.from_numpy(self._corner - last_corner),
+            first=torch.tensor(self._time == 1),
+        )
+
+
+@dataclass
+class _Shelved:
+    clip: TrainingClip
+    uses: int = 0
+
+
+class TrackPool:
+    def __init__(self, footage: Footage, recipe: Recipe, rng: np.random.Generator) -> None:
+        self._footage, self._recipe, self._rng = footage, recipe, rng
+        self._mix = {k: v for k, v in recipe.mix.items() if k != "real" or footage.pairs}
+        self._shelves: dict[tuple[str, int], _Shelved] = {}
+        self._tracks: dict[int, Track] = {}
+
+    def draw(self, patch: int) -> list[Track]:
+        """A batch of tracks, each with at least `unroll` frames to go."""
+        batch = self._recipe.batch
+        slots = batch if self._recipe.as_published else batch * _TRACKS_PER_SLOT
+        chosen = self._rng.choice(slots, batch, replace=False).tolist()
+        for slot in chosen:
+            track = self._tracks.get(slot)
+            if track is None or track.finished or track.patch != patch:
+                self._tracks[slot] = Track(self._rng, self._clip(), self._recipe, patch)
+        return [self._tracks[slot] for slot in chosen]
+
+    def _clip(self) -> TrainingClip:
+        odds = np.array(list(self._mix.values()))
+        kind = str(self._rng.choice(list(self._mix), p=odds / odds.sum()))
+        place = (kind, int(self._rng.integers(_CLIPS_PER_KIND)))
+        if place not in self._shelves or self._shelves[place].uses == _USES_PER_CLIP:
+            clip = self._footage.clip(self._rng, kind, varied=not self._recipe.as_published)
+            self._shelves[place] = _Shelved(clip)
+        self._shelves[place].uses += 1
+        return self._shelves[place].clip
