@@ -1,7 +1,7 @@
 """The model card's figures for a checkpoint, on one clip of pairs."""
 
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import repeat
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from mtu_export._matching import Aligner
 from mtu_export._model import Mtu, window_at
 from mtu_runtime import Session
 from mtu_runtime._console import run_command
+from mtu_train._hard_inputs import convolutions, hard_clips, peak_activations, tensors
 from mtu_train._metrics import psnr
 from mtu_train._pairs import find_pairs, read_image
 
@@ -32,50 +33,14 @@ def mean_psnr(pictures: Iterable[np.ndarray], truths: Iterable[np.ndarray]) -> f
     )
 
 
-def tensors(frames: Sequence[np.ndarray]) -> list[Tensor]:
-    return [torch.from_numpy(frame[None]).permute(0, 3, 1, 2) / 255 for frame in frames]
-
-
 def pictures(restored: Iterable[Tensor]) -> list[np.ndarray]:
     return [(255 * frame[0].permute(1, 2, 0)).round().byte().numpy() for frame in restored]
 
 
-def hard_clips() -> dict[str, list[np.ndarray]]:
-    rng, blank = np.random.default_rng(0), np.zeros((144, 320, 3), np.uint8)
-    sky = np.linspace((70, 120, 200), (150, 180, 230), 144)[:, None] + rng.normal(0, 1, blank.shape)
-    coded = cv2.imencode(".jpg", sky.astype(np.uint8), [cv2.IMWRITE_JPEG_QUALITY, 25])[1]
-    text = blank + 255
-    for row in range(7):
-        cv2.putText(
-            text, "The quick brown fox 0123456789", (2, 18 + 20 * row), row % 4, 0.55, (0, 0, 0)
-        )
-    scenes = {
-        "black": blank,
-        "white": blank + 255,
-        "sky": np.asarray(cv2.imdecode(coded, 1)),
-        "text": text,
-    }
-    clips = {
-        name: [scene[:, 3 * i : 3 * i + 256].copy() for i in range(20)]
-        for name, scene in scenes.items()
-    }
-    return clips | {"noise": list(rng.integers(0, 256, (20, 144, 256, 3), np.uint8))}
-
-
-def watch_layers(model: Mtu, *, round_to_fp16: bool) -> list[float]:
-    """Returns a list that collects each layer's largest input and output."""
-    largest: list[float] = []
-
-    def watch(_: object, given: tuple[Tensor], result: Tensor) -> Tensor:
-        largest.append(float(max(given[0].abs().max(), result.abs().max())))
-        return result.half().float() if round_to_fp16 else result
-
-    for layer in model.modules():
-        if isinstance(layer, torch.nn.Conv2d | torch.nn.ConvTranspose2d):
-            layer.register_forward_hook(watch)
-            if round_to_fp16:
-                layer.register_forward_pre_hook(lambda _, given: given[0].half().float())
-    return largest
+def round_to_fp16(model: Mtu) -> None:
+    for layer in convolutions(model).values():
+        layer.register_forward_pre_hook(lambda _, given: given[0].half().float())
+        layer.register_forward_hook(lambda _, __, result: result.half().float())
 
 
 @torch.no_grad()
@@ -113,14 +78,12 @@ def main(checkpoint: Path, pairs: Path, sheet: Path | None = None) -> None:
         "displacements zero", pictures(s.state.restored for s in model.run_clip(frames, Unmoved()))
     )
     print_gain("FP32 in PyTorch", pictures(s.state.restored for s in model.run_clip(frames)))
-    largest = watch_layers(model, round_to_fp16=True)
+    round_to_fp16(model)
     print_gain(
         "every layer rounded to FP16", pictures(s.state.restored for s in model.run_clip(frames))
     )
-    for given in (*hard.values(), [still] * 30, sharp[:3]):
-        for _ in model.run_clip(tensors(given)):
-            pass
-    print(f"largest activation                {max(largest):.0f}")
+    peaks = peak_activations(model, (*hard.values(), [still] * 30, sharp[:3]))
+    print(f"largest activation                {max(map(max, peaks.values())):.0f}")
 
 
 if __name__ == "__main__":

@@ -87,14 +87,3 @@ def test_wrong_tensors_are_named(tmp_path, change, words):
     torch.save(weights, tmp_path / "w.pytorch")
     with pytest.raises(ModelError, match=words):
         load_model(tmp_path / "w.pytorch")
-
-
-@pytest.mark.parametrize("stacks", [1, 2])
-def test_shipped_weights_stay_far_from_fp16_overflow_on_noise(stacks):
-    model, peaks = load_model(None, stacks=stacks), []
-    for layer in model.modules():
-        if isinstance(layer, torch.nn.Conv2d | torch.nn.ConvTranspose2d):
-            layer.register_forward_hook(lambda _, __, result: peaks.append(result.abs().max()))
-    noise = torch.rand(6, 1, 3, 64, 64, generator=torch.Generator().manual_seed(0))
-    assert len(list(model.run_clip(noise))) == 6
-    assert max(peaks) < 2000

@@ -1,5 +1,6 @@
-"""ship.py CHECKPOINT...: makes these the package's weights."""
+"""ship.py CHECKPOINT...: makes these the package's weights. Shipping them again changes nothing."""
 
+import math
 import sys
 from pathlib import Path
 
@@ -7,28 +8,37 @@ import torch
 
 from mtu_export._checkpoint import load_model, save_model
 from mtu_export._graph import export_step
-from mtu_export._model import Mtu
+from mtu_export._model import Mtu, Stack
 from mtu_runtime._files import write_whole
+from mtu_train._hard_inputs import hard_clips, peak_activations
+from mtu_train._start import scale_quarter_size
 from mtu_weights import DEFAULT_MODEL
 
-_HEADROOM = 4  # a power of two, so that no result changes
+# FP16 ends at 65,504. Scaling aims below the limit, so that rounding cannot cross it again.
+_LIMIT, _AIM = 1200, 1000
 
 
-@torch.no_grad()
 def widen_fp16_headroom(model: Mtu) -> None:
-    """Scales the quarter-size layers down, where text and noise drive activations highest."""
-    for name, parameter in model.named_parameters():
-        if ".enc3." in name or (".RB" in name and name.endswith(".bias")):
-            parameter.div_(_HEADROOM)
-        elif name.endswith(".dec1.0.weight"):
-            parameter.mul_(_HEADROOM)
+    """Scales the quarter-size layers down, if text and noise drive their activations too high."""
+    peaks = peak_activations(model, hard_clips().values())
+    for index, stack in enumerate(model.HGs):
+        assert isinstance(stack, Stack)
+        inside = [max(sides) for name, sides in peaks.items() if name.startswith(f"HGs.{index}.RB")]
+        peak = max(*inside, peaks[f"HGs.{index}.enc3.0"][1], peaks[f"HGs.{index}.dec1.0"][0])
+        if peak > _LIMIT:
+            scale_quarter_size(stack, 2.0 ** -math.ceil(math.log2(peak / _AIM)))
 
 
-for name in sys.argv[1:]:
-    model = load_model(Path(name))
+def ship(checkpoint: Path, default_model: Path) -> None:
+    model = load_model(checkpoint)
     widen_fp16_headroom(model)
     # Rounded to FP16, so that the FP16 and FP32 exports hold the very same weights.
-    save_model(
-        model, DEFAULT_MODEL.with_name(f"mtu{model.variant.stacks}.safetensors"), torch.float16
-    )
-write_whole(DEFAULT_MODEL, export_step(load_model(None), fp16=True).SerializeToString())
+    shipped = default_model.with_name(f"mtu{model.variant.stacks}.safetensors")
+    save_model(model, shipped, torch.float16)
+    if shipped.stem == default_model.stem:
+        write_whole(default_model, export_step(load_model(shipped), fp16=True).SerializeToString())
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        ship(Path(name), DEFAULT_MODEL)

@@ -1,0 +1,72 @@
+"""The shipped weights, and the script that ships them."""
+
+import runpy
+
+import numpy as np
+import pytest
+import skimage.data
+import torch
+
+from mtu_export._checkpoint import load_model, save_model
+from mtu_export._graph import weights_digest
+from mtu_runtime import Engine, Session
+from mtu_train._camera import Camera
+from mtu_train._curves import gamma
+from mtu_train._hard_inputs import hard_clips, peak_activations
+from mtu_train._start import scale_quarter_size
+from mtu_train._synthesis import Layer, film, random_path
+from mtu_weights import shipped_checkpoints
+from support.models import psnr, random_model, saved_onnx
+from support.tools import ROOT
+
+
+@pytest.fixture(scope="module", params=shipped_checkpoints())
+def shipped(request, tmp_path_factory):
+    path = tmp_path_factory.mktemp("shipped") / "model.onnx"
+    with Session(saved_onnx(load_model(None, stacks=request.param), path, fp16=True)) as session:
+        yield lambda frames: list(session.process(frames))
+
+
+def shaken(exponent):
+    """Of a photograph that the weights never saw."""
+    rng, camera = np.random.default_rng(3), Camera(curve=gamma(exponent))
+    layer = Layer(camera.to_light(skimage.data.astronaut()), random_path(rng, 8, 9))
+    return film(rng, [layer], camera, 8, (160, 128))
+
+
+@pytest.mark.parametrize("exponent", [2.2])
+def test_they_sharpen_a_clip(shipped, exponent):
+    clip = shaken(exponent)
+    assert psnr(shipped(clip.blurry), clip.sharp) > psnr(clip.blurry, clip.sharp) + 0.5
+
+
+def test_they_leave_a_sharp_clip_alone(shipped):
+    sharp = shaken(2.2).sharp
+    assert psnr(shipped(sharp), sharp) > 36
+
+
+@pytest.mark.parametrize("stacks", shipped_checkpoints())
+def test_they_stay_far_from_fp16_overflow_on_noise(stacks):
+    noise = np.random.default_rng(0).integers(0, 256, (6, 64, 64, 3), np.uint8)
+    peaks = peak_activations(load_model(None, stacks=stacks), [noise])
+    assert 0 < max(map(max, peaks.values())) < 2000
+
+
+def test_the_default_model_holds_the_two_stack_weights():
+    with Engine() as engine:
+        assert engine.info.weights_sha256 == weights_digest(load_model(None))
+
+
+def test_shipping_scales_once(tmp_path):
+    ship = runpy.run_path(str(ROOT / "training" / "ship.py"))["ship"]
+    model = random_model(2, 4, 1)
+    scale_quarter_size(model.HGs[1], 8192)
+    save_model(model, tmp_path / "trained")
+    ship(tmp_path / "trained", tmp_path / "mtu2.onnx")
+    once = load_model(tmp_path / "mtu2.safetensors")
+    noise = [hard_clips()["noise"][:3]]
+    before, after = (max(map(max, peak_activations(m, noise).values())) for m in (model, once))
+    assert after < 1200 < before
+    ship(tmp_path / "mtu2.safetensors", tmp_path / "mtu2.onnx")
+    twice = load_model(tmp_path / "mtu2.safetensors")
+    torch.testing.assert_close(twice.state_dict(), once.state_dict(), rtol=0, atol=0)
