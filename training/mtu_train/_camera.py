@@ -76,4 +76,4 @@ def _through_mosaic(light: Floats) -> Floats:
     sensed = light[..., 1].copy()
     sensed[::2, ::2], sensed[1::2, 1::2] = light[::2, ::2, 0], light[1::2, 1::2, 2]
     counts = (sensed.clip(0, 1) * _SENSOR_WHITE + 0.5).astype(np.uint16)
-    return cv2.cvtColor(counts, cv2.COLOR_BayerRGGB2RGB_EA) / np.float32(_SENSOR_WHITE)  # type: ignore[return-value]
+    return cv2.cvtColor(counts, cv2.COLOR_BayerRGGB2RGB_EA) / np.float32(_SENSOR_WHITE)

@@ -39,7 +39,8 @@ class Curve:
     def to_levels(self, light: Floats) -> Floats:
         """Pixel values from 0 to 255, not yet rounded."""
         roots = np.sqrt(np.sqrt(light.clip(0, 1)))
-        return self._levels.take((roots * np.float32(_ENTRIES - 1) + 0.5).astype(np.int32))
+        entries: NDArray[np.int32] = (roots * np.float32(_ENTRIES - 1) + 0.5).astype(np.int32)
+        return self._levels.take(entries)
 
 
 def gamma(exponent: float) -> Curve:

@@ -69,7 +69,7 @@ class Footage:
     def _synthetic(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
         """Sharp video has parallax and people, which moving layers lack."""
         if self._videos and rng.random() < (0.5 if self._photos else 0.9):
-            video = self._videos[rng.integers(len(self._videos))]
+            video = _any_of(rng, self._videos)
             frames = read_video(video, rng.random(), CLIP_FRAMES)
         elif self.pairs and rng.random() < (0.12 if camera.exposure else 0.5):
             frames = [self._read(path) for path in self._paired_frames(rng)[1]]
@@ -114,10 +114,10 @@ class Footage:
     def _source(self, rng: np.random.Generator, from_pairs: bool) -> Image:
         if from_pairs:
             paths = self._paired_frames(rng)[1]
-            return self._read(paths[rng.integers(len(paths))])
+            return self._read(_any_of(rng, paths))
         if self._photos:
-            return self._read_photo(self._photos[rng.integers(len(self._photos))])
-        return read_video(self._videos[rng.integers(len(self._videos))], rng.random(), 1)[0]
+            return self._read_photo(_any_of(rng, self._photos))
+        return read_video(_any_of(rng, self._videos), rng.random(), 1)[0]
 
     def _crop(
         self, rng: np.random.Generator, frames: Sequence[Image], scale: float, side: int = 0
@@ -134,3 +134,7 @@ class Footage:
         return np.array(
             [cv2.resize(c, target, interpolation=cv2.INTER_AREA) for c in crops], np.uint8
         )
+
+
+def _any_of(rng: np.random.Generator, paths: Sequence[Path]) -> Path:
+    return paths[int(rng.integers(len(paths)))]

@@ -47,12 +47,15 @@ def aligned_reference(blurry: Floats, later: Floats) -> Reference | None:
     height, width = blurry.shape[:2]
     shrink = min(_FLOW_SIDE / max(height, width), 1)
     size = (max(round(width * shrink), 32), max(round(height * shrink), 32))
-    here, there = (cv2.resize(p, size, interpolation=cv2.INTER_AREA) for p in (blurry, later))
+    here, there = (
+        np.asarray(cv2.resize(p, size, interpolation=cv2.INTER_AREA), np.float32)
+        for p in (blurry, later)
+    )
     forth, back = _flow(here, there), _flow(there, here)
     astray = np.linalg.norm(forth + _moved(back, forth, np.nan), axis=2)
     unlike = np.abs(cv2.GaussianBlur(_moved(there, forth, 0) - here, (0, 0), 4)).max(2)
     agree = ((astray < _FLOW_SLACK) & (unlike < _COLOUR_SLACK)).astype(np.uint8)
-    agree = cv2.erode(agree, np.ones((9, 9), np.uint8), borderValue=(0,))  # type: ignore[assignment]
+    agree = cv2.erode(agree, np.ones((9, 9), np.uint8), borderValue=(0,))
     matches = cv2.resize(agree, (width, height), interpolation=cv2.INTER_NEAREST).astype(bool)
     if matches.mean() < _LEAST_MATCHED:
         return None
@@ -66,7 +69,7 @@ def _edge_energy(picture: Floats) -> Floats:
     """After a slight blur, so that noise does not pass for detail."""
     grey = cv2.GaussianBlur(cv2.cvtColor(picture, cv2.COLOR_RGB2GRAY), (0, 0), 0.8)
     across, down = (cv2.Sobel(grey, -1, *order, scale=1 / 8) for order in ((1, 0), (0, 1)))
-    return across * across + down * down  # type: ignore[return-value]
+    return across * across + down * down
 
 
 def _flow(source: Floats, target: Floats) -> Floats:
@@ -81,4 +84,4 @@ def _flow(source: Floats, target: Floats) -> Floats:
 def _moved(picture: Floats, flow: Floats, outside: float) -> Floats:
     grid = np.stack(np.meshgrid(np.arange(flow.shape[1]), np.arange(flow.shape[0])), 2)
     places = (grid + flow).astype(np.float32)
-    return cv2.remap(picture, places, None, cv2.INTER_CUBIC, borderValue=(outside,) * 3)  # type: ignore[call-overload,no-any-return]
+    return cv2.remap(picture, places, None, cv2.INTER_CUBIC, borderValue=(outside,) * 3)  # type: ignore[return-value]

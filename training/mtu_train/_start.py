@@ -39,6 +39,7 @@ def grow(model: Mtu, source: Mtu) -> None:
         shared = {name: value for name, value in shared.items() if not name.startswith("out.")}
     model.load_state_dict(shared, strict=False)
     for stack in model.HGs[source.variant.stacks :]:
+        assert isinstance(stack, Stack)
         stack.load_state_dict(source.HGs[-1].state_dict())
         for parameter in stack.dec2.parameters():
             parameter.mul_(_NEW_STACK_GAIN)
