@@ -5,7 +5,7 @@ operator can replace, and so that the file does not change with PyTorch's export
 """
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import onnx
@@ -28,6 +28,7 @@ from mtu_runtime._format import (
 from ._functions import OPSET, PLUGINS, functions
 from ._model import Mtu
 
+STORED_DIGEST = "mtu.stored_sha256"
 _IR_VERSION = 8  # the first with model-local functions
 
 
@@ -88,11 +89,19 @@ def first_flag() -> onnx.ValueInfoProto:
     return helper.make_tensor_value_info(FIRST, TensorProto.INT32, [1])
 
 
-def weights_digest(model: Mtu) -> str:
+def tensors_digest(tensors: Mapping[str, np.ndarray]) -> str:
     digest = hashlib.sha256()
-    for name, value in sorted(model.state_dict().items()):
-        digest.update(name.encode() + value.numpy().tobytes())
+    for name, value in sorted(tensors.items()):
+        digest.update(name.encode() + value.astype(np.float32).tobytes())
     return digest.hexdigest()
+
+
+def weights_digest(model: Mtu) -> str:
+    return tensors_digest({name: value.numpy() for name, value in model.state_dict().items()})
+
+
+def stored_weights(model: onnx.ModelProto) -> dict[str, np.ndarray]:
+    return {tensor.name: numpy_helper.to_array(tensor) for tensor in model.graph.initializer}
 
 
 def export_step(model: Mtu, *, fp16: bool) -> onnx.ModelProto:
@@ -124,7 +133,8 @@ def export_step(model: Mtu, *, fp16: bool) -> onnx.ModelProto:
         state_pairs={f"previous_{name}": name for name in states},
         weights_sha256=weights_digest(model),
     )
-    helper.set_model_props(exported, info.to_metadata())
+    stored = {STORED_DIGEST: tensors_digest(stored_weights(exported))}
+    helper.set_model_props(exported, info.to_metadata() | stored)
     return exported
 
 
