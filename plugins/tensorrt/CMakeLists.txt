@@ -5,11 +5,11 @@ if(NOT MTU_TENSORRT_INCLUDE)
     "Point it at the TensorRT SDK, or unset it.")
 endif()
 
-# Nothing links to TensorRT, and the CUDA runtime is static, so the library loads in any version.
+# Nothing links to TensorRT, and the CUDA runtime is static.
 add_library(mtu_tensorrt OBJECT launch.cu plugin.cpp)
 target_include_directories(mtu_tensorrt PUBLIC ..)
 target_include_directories(mtu_tensorrt SYSTEM PUBLIC ${MTU_TENSORRT_INCLUDE})
-target_link_libraries(mtu_tensorrt PUBLIC CUDA::cudart_static)
+target_link_libraries(mtu_tensorrt PUBLIC CUDA::cudart_static ${CMAKE_DL_LIBS})
 set(cuda_options -Xptxas=--warn-on-spills,--warn-on-local-memory-usage -Xcompiler=-Wall,-Wextra)
 if(MTU_WERROR)
   list(APPEND cuda_options -Werror=all-warnings -Xptxas=--warning-as-error)

@@ -26,9 +26,15 @@ struct Kind {
   const char* name;
   bool matches;
   int32_t inputs, images, detail, outputs;
+  bool turned;  // its images are linear H×W×C; see mtu_runtime/_tensorrt/channels_last.py
+
+  int channel_axis() const { return turned ? 3 : 1; }
+  int row_axis() const { return turned ? 1 : 2; }  // the columns' is the next
 };
-constexpr Kind kMatching{"CorrelationArgmaxWarp", true, 5, 4, 2, 2};
-constexpr Kind kShared{"SharedWarp", false, 4, 2, 0, 1};
+constexpr Kind kKinds[] = {{"CorrelationArgmaxWarp", true, 5, 4, 2, 2, false},
+                           {"SharedWarp", false, 4, 2, 0, 1, false},
+                           {"CorrelationArgmaxWarpChannelsLast", true, 5, 4, 2, 2, true},
+                           {"SharedWarpChannelsLast", false, 4, 2, 0, 1, true}};
 
 std::atomic<ILoggerFinder*> logger_finder{nullptr};
 
@@ -85,6 +91,7 @@ class Plugin final : public IPluginV3,
     if (kind_.matches) {
       outputs[1] = inputs[0];
       outputs[1].d[1] = builder.constant(2);
+      for (int i : {0, 1}) outputs[1].d[2 + i] = inputs[0].d[kind_.row_axis() + i];
     }
     return 0;
   }
@@ -97,6 +104,7 @@ class Plugin final : public IPluginV3,
       return tensor.type == DataType::kINT32 && linear;
     }
     if (position > 0) return tensor.type == leader.type && tensor.format == leader.format;
+    if (kind_.turned) return tensor.type == DataType::kHALF && linear;
     if (tensor.type == DataType::kHALF) return linear || tensor.format == TensorFormat::kHWC8;
     return tensor.type == DataType::kFLOAT && linear;
   }
@@ -108,11 +116,14 @@ class Plugin final : public IPluginV3,
 
   int32_t onShapeChange(const PluginTensorDesc* in, int32_t, const PluginTensorDesc*,
                         int32_t) noexcept override {
-    const Dims& detail = in[kind_.detail].dims;
-    bool fits = detail.d[0] == 1;
+    const int64_t* size = in[kind_.detail].dims.d + kind_.row_axis();
+    bool fits = in[kind_.detail].dims.d[0] == 1;
     for (int i = 0; i + 1 < kind_.inputs; ++i) {
+      const bool turned = kind_.turned && i < kind_.images;
+      const int64_t* sides = in[i].dims.d + (turned ? 1 : 2);
       const int scale = i == kind_.detail || i == kind_.detail + 1 ? 1 : cuda::kCell;
-      fits &= in[i].dims.d[2] * scale == detail.d[2] && in[i].dims.d[3] * scale == detail.d[3];
+      fits &= sides[0] * scale == size[0] && sides[1] * scale == size[1];
+      if (turned && sides[2] % 8) return fail(kind_.name, "give channels in multiples of eight");
     }
     return fits ? 0 : fail(kind_.name, "give one frame, with features a quarter of its size");
   }
@@ -140,12 +151,12 @@ class Plugin final : public IPluginV3,
   cuda::Operands sizes(const PluginTensorDesc& leader, const Dims& first,
                        const Dims& detail) const {
     cuda::Operands operands{};
-    operands.rows = static_cast<int>(detail.d[2] / cuda::kCell);
-    operands.columns = static_cast<int>(detail.d[3] / cuda::kCell);
-    operands.feature_channels = kind_.matches ? static_cast<int>(first.d[1]) : 0;
-    operands.detail_channels = static_cast<int>(detail.d[1]);
+    operands.rows = static_cast<int>(detail.d[kind_.row_axis()] / cuda::kCell);
+    operands.columns = static_cast<int>(detail.d[kind_.row_axis() + 1] / cuda::kCell);
+    operands.feature_channels = kind_.matches ? static_cast<int>(first.d[kind_.channel_axis()]) : 0;
+    operands.detail_channels = static_cast<int>(detail.d[kind_.channel_axis()]);
     operands.half = leader.type == DataType::kHALF;
-    operands.channels_last = leader.format == TensorFormat::kHWC8;
+    operands.channels_last = kind_.turned || leader.format == TensorFormat::kHWC8;
     return operands;
   }
 
@@ -181,9 +192,10 @@ class Creator final : public IPluginCreatorV3One {
 
 }  // namespace
 
-std::array<IPluginCreatorInterface*, 2>& creators() {
-  static Creator matching(kMatching), shared(kShared);
-  static std::array<IPluginCreatorInterface*, 2> all{&matching, &shared};
+std::array<IPluginCreatorInterface*, 4>& creators() {
+  static Creator made[] = {Creator(kKinds[0]), Creator(kKinds[1]), Creator(kKinds[2]),
+                           Creator(kKinds[3])};
+  static std::array<IPluginCreatorInterface*, 4> all{made, made + 1, made + 2, made + 3};
   return all;
 }
 

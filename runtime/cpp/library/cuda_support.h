@@ -8,6 +8,8 @@
 
 #include "mtu/mtu.hpp"
 
+struct CUctx_st;
+
 namespace mtu::gpu {
 
 [[noreturn]] inline void out_of_memory() {
@@ -24,24 +26,34 @@ inline void check(cudaError_t status) {
                   ". Check the GPU with nvidia-smi, and start the program again.");
 }
 
-// Makes a GPU current on this thread, and restores the caller's after. It never throws, so that
+// A hold on a GPU's primary context. Make it before TensorRT's runtime, which crashes where the
+// driver is missing or too old.
+class Context {
+ public:
+  explicit Context(int number);
+  ~Context();
+  Context(const Context&) = delete;
+  Context& operator=(const Context&) = delete;
+
+  const int gpu;
+
+ private:
+  friend class Current;
+  int device_ = 0;
+  CUctx_st* handle_ = nullptr;
+};
+
+// Makes a context current on this thread, and restores the caller's after. It never throws, so that
 // destructors can use it; a failure shows in the next call.
 class Current {
  public:
-  explicit Current(int gpu) {
-    cudaGetDevice(&before_);
-    cudaSetDevice(gpu);
-    changed_ = gpu != before_;
-  }
-  ~Current() {
-    if (changed_) cudaSetDevice(before_);
-  }
+  explicit Current(const Context& context);
+  ~Current();
   Current(const Current&) = delete;
   Current& operator=(const Current&) = delete;
 
  private:
-  int before_ = 0;
-  bool changed_;
+  const bool pushed_;
 };
 
 template <auto Destroy>

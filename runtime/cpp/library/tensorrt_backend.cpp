@@ -4,11 +4,12 @@
 
 #include <cstring>
 #include <mutex>
+#include <optional>
 #include <sstream>
 #include <utility>
 
-#include "cuda_support.h"
 #include "tensorrt/plugin.h"
+#include "tensorrt/version.h"
 #include "tensorrt_stream.h"
 
 namespace mtu::gpu {
@@ -47,32 +48,18 @@ bool mentions(const std::string& text, const char* words) {
   return strcasestr(text.c_str(), words);
 }
 
-// Before TensorRT's runtime is made, which crashes where there is no driver.
-void require_gpu(int gpu) {
-  int count = 0;
-  const cudaError_t status = cudaGetDeviceCount(&count);
-  if (status == cudaErrorInsufficientDriver || status == cudaErrorStubLibrary) {
-    throw Error(MTU_DEVICE_ERROR,
-                "There is no NVIDIA driver, or too old a one. Install one, or give the ONNX file.");
-  }
-  if (status != cudaErrorNoDevice) check(status);
-  if (gpu >= count) {
-    throw Error(MTU_DEVICE_ERROR,
-                "There is no GPU " + std::to_string(gpu) +
-                    ". Check nvidia-smi and CUDA_VISIBLE_DEVICES, or give the ONNX file.");
-  }
-}
-
-// Only the major version of the headers will do: the classes differ between them.
 IRuntime* create_runtime() {
   static std::mutex mutex;
   const std::lock_guard lock(mutex);
-  const std::string name = "libnvinfer.so." + std::to_string(NV_TENSORRT_MAJOR);
+  const std::string name = tensorrt::kLibraryStem + std::to_string(NV_TENSORRT_MAJOR);
   void* library = dlopen(name.c_str(), RTLD_NOW | RTLD_GLOBAL);
   void* create = library ? dlsym(library, "createInferRuntime_INTERNAL") : nullptr;
   void* find_registry = create ? dlsym(library, "getPluginRegistry") : nullptr;
   if (!find_registry) {
     throw Error(MTU_NO_LIBRARY, "TensorRT does not load. Put " + name + " on LD_LIBRARY_PATH.");
+  }
+  if (const std::string problem = tensorrt::version_mismatch(library); !problem.empty()) {
+    throw Error(MTU_NO_LIBRARY, "This library " + problem);
   }
   // For plans that embed no plugin.
   IPluginRegistry* registry = reinterpret_cast<decltype(&getPluginRegistry)>(find_registry)();
@@ -92,7 +79,8 @@ IRuntime* create_runtime() {
   if (tells_of_no_memory(errors)) out_of_memory();
   std::string problem =
       "is damaged, or is from another TensorRT version or GPU. Build it again on this machine";
-  if (refuse_host_code && mentions(errors, "host")) {
+  if (refuse_host_code &&
+      (mentions(errors, "plugin library requires") || mentions(errors, "host"))) {
     problem =
         "embeds a plugin, whose code would run as it loads. Allow host code, or build your own";
   } else if (mentions(errors, "plugin")) {
@@ -112,33 +100,41 @@ std::string format_version(const ICudaEngine& engine) {
 
 class PlanBackend : public Backend {
  public:
-  PlanBackend(const std::string& path, const std::vector<char>& plan,
+  PlanBackend(const std::string& path, const std::vector<char>& content,
               const mtu_engine_options& options)
-      : gpu_(options.gpu), runtime_(create_runtime()) {
-    if (!runtime_)
+      : context_(options.gpu) {
+    const Current current(context_);
+    std::unique_ptr<IRuntime> runtime(create_runtime());
+    if (!runtime)
       throw Error(MTU_NO_LIBRARY,
                   "TensorRT does not start. Install it again. It says: " + take_errors());
     take_errors();
-    runtime_->setEngineHostCodeAllowed(!options.refuse_host_code);
-    engine_.reset(runtime_->deserializeCudaEngine(plan.data(), plan.size()));
-    if (!engine_) refuse_plan(path, options.refuse_host_code);
-    check_format_version(path, format_version(*engine_));
+    runtime->setEngineHostCodeAllowed(!options.refuse_host_code);
+    // That flag stops only an embedded runtime. An embedded plugin is loaded regardless, unless
+    // TensorRT may make no file to load it from.
+    if (options.refuse_host_code) runtime->setTempfileControlFlags(0);
+    std::unique_ptr<ICudaEngine> engine(
+        runtime->deserializeCudaEngine(content.data(), content.size()));
+    if (!engine) refuse_plan(path, options.refuse_host_code);
+    check_format_version(path, format_version(*engine));
+    plan_.emplace(context_, std::move(engine));
+    runtime_ = std::move(runtime);
   }
 
   ~PlanBackend() override {
-    const Current current(gpu_);
-    engine_.reset();
+    const Current current(context_);
+    plan_.reset();
     runtime_.reset();
   }
 
   std::unique_ptr<Stream> open(const PlacedFrame& like) override {
-    return open_stream(*engine_, gpu_, like);
+    return open_stream(*plan_, like);
   }
 
  private:
-  const int gpu_;
+  const Context context_;
   std::unique_ptr<IRuntime> runtime_;
-  std::unique_ptr<ICudaEngine> engine_;
+  std::optional<Plan> plan_;
 };
 
 }  // namespace
@@ -153,8 +149,5 @@ bool tells_of_no_memory(const std::string& errors) {
 
 std::shared_ptr<mtu::Backend> mtu::load_plan(const std::string& path,
                                              const mtu_engine_options& options) {
-  const std::vector<char> plan = read_model(path);
-  gpu::require_gpu(options.gpu);
-  const gpu::Current current(options.gpu);
-  return std::make_shared<gpu::PlanBackend>(path, plan, options);
+  return std::make_shared<gpu::PlanBackend>(path, read_model(path), options);
 }

@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <cstring>
 #include <map>
+#include <optional>
 
 #include "common/host_frames.h"
-#include "cuda_support.h"
 #include "tensorrt/launch.h"
 
 namespace mtu::gpu {
@@ -13,18 +13,18 @@ namespace {
 
 using namespace nvinfer1;
 
-void require(bool succeeded) {
-  if (succeeded) return;
-  const std::string errors = take_errors();
-  if (tells_of_no_memory(errors)) out_of_memory();
-  throw Error(MTU_DEVICE_ERROR,
-              "TensorRT failed. Check the GPU, and the plan with mtu-check. It says: " + errors);
-}
-
-Dims bound(const ICudaEngine& engine, const char* input, OptProfileSelector which) {
-  const Dims shape = engine.getTensorShape(input);
-  const bool dynamic = std::count(shape.d, shape.d + shape.nbDims, -1);
-  return dynamic ? engine.getProfileShape(input, 0, which) : shape;
+// What the network sees of such frames.
+Size checked_size(const Plan& plan, const Frame& like) {
+  const Size size{padded_side(like.height), padded_side(like.width)};
+  const Size least = plan.least(), most = plan.most();
+  if (size[0] < least[0] || size[0] > most[0] || size[1] < least[1] || size[1] > most[1]) {
+    const std::string text = size_text(like.width, like.height);
+    throw Error(MTU_BAD_FRAME, "The frame is " + text + ", and this plan takes " +
+                                   size_text(least[1], least[0]) + " to " +
+                                   size_text(most[1], most[0]) +
+                                   ". Build one with mtu-export --size " + text + ".");
+  }
+  return size;
 }
 
 void copy_rows(const Frame& from, const Frame& to) {
@@ -38,17 +38,19 @@ void copy_rows(const Frame& from, const Frame& to) {
 // and one CUDA stream does. Sessions overlap each other.
 class PlanStream : public Stream {
  public:
-  PlanStream(ICudaEngine& engine, int gpu, const PlacedFrame& like) : gpu_(gpu) {
+  PlanStream(Plan& plan, const PlacedFrame& like) : context_(plan.context) {
+    const ICudaEngine& engine = *plan.engine;
     own_->queue = make<Queue>(cudaStreamCreateWithFlags, cudaStreamNonBlocking);
     own_->handover = make<Event>(cudaEventCreateWithFlags, cudaEventDisableTiming);
-    make_context(engine, like);
-    for (void*& slot : slots_) slot = zeros(tensor_bytes(engine, kFrameInputs[0]));
+    Execution& execution = own_->execution.emplace(plan, checked_size(plan, like));
+    can_capture_ = execution.can_capture();
+    for (void*& slot : slots_) slot = zeros(execution.tensor_bytes(kFrameInputs[0]));
     for (void*& flag : flags_) flag = zeros(sizeof(int32_t));
     check(cudaMemsetAsync(flags_[true], 1, 1, queue()));
     for (int i = 0; i < engine.getNbIOTensors(); ++i) {
       const char* name = engine.getIOTensorName(i);
       if (engine.getTensorIOMode(name) == TensorIOMode::kOUTPUT) {
-        outputs_[name] = {zeros(tensor_bytes(engine, name)), zeros(tensor_bytes(engine, name))};
+        outputs_[name] = {zeros(execution.tensor_bytes(name)), zeros(execution.tensor_bytes(name))};
       } else if (std::string(name).rfind(kPrevious, 0) == 0) {
         state_inputs_.push_back(name);
       }
@@ -58,18 +60,30 @@ class PlanStream : public Stream {
     const size_t bytes = like.on_gpu ? sizeof(Inspection) : frame_bytes();
     own_->pinned = make<Pinned>(cudaHostAlloc, bytes, cudaHostAllocDefault);
     staged_.data = static_cast<char*>(zeros(bytes));
+    execution.specialise([&] { require(enqueue(Window{}, true)); });
   }
 
   ~PlanStream() override {
-    const Current current(gpu_);
+    const Current current(context_);
     cudaStreamSynchronize(queue());
     own_.reset();
   }
 
+  void check_place(const PlacedFrame& frame) const {
+    if (!frame.on_gpu) return;
+    const Current current(context_);
+    cudaPointerAttributes attributes;
+    check(cudaPointerGetAttributes(&attributes, frame.data));
+    if (attributes.type == cudaMemoryTypeUnregistered || attributes.device != context_.gpu) {
+      throw Error(MTU_BAD_FRAME,
+                  "A frame is not on the engine's GPU. Check on_gpu, and the gpu option.");
+    }
+  }
+
   void store(int slot, const PlacedFrame& frame, Thumbnail* thumbnail) override {
-    const Current current(gpu_);
+    const Current current(context_);
     if (frame.on_gpu) {
-      check_home(frame);
+      check_place(frame);
       order(caller(frame), queue());
       if (thumbnail || frame.sample_bytes == sizeof(float)) inspect(frame, thumbnail);
       launch("frame_to_planes", frame, slots_[slot]);
@@ -85,7 +99,7 @@ class PlanStream : public Stream {
   }
 
   void step(const Window& window, bool first, const PlacedFrame& output) override {
-    const Current current(gpu_);
+    const Current current(context_);
     // Only steady windows get graphs, for the reasons in mtu_runtime/_tensorrt/steps.py.
     const bool steady = !first && std::adjacent_find(window.begin(), window.end()) == window.end();
     GraphExec& graph = own_->graphs[window[kDelay]];
@@ -119,55 +133,11 @@ class PlanStream : public Stream {
     return frame;
   }
 
-  void make_context(ICudaEngine& engine, const Frame& like) {
-    const Dims least = bound(engine, kFrameInputs[0], OptProfileSelector::kMIN);
-    const Dims most = bound(engine, kFrameInputs[0], OptProfileSelector::kMAX);
-    const int64_t height = padded_side(like.height), width = padded_side(like.width);
-    if (height < least.d[2] || height > most.d[2] || width < least.d[3] || width > most.d[3]) {
-      const std::string size = size_text(like.width, like.height);
-      throw Error(MTU_BAD_FRAME, "The frame is " + size + ", and this plan takes " +
-                                     size_text(least.d[3], least.d[2]) + " to " +
-                                     size_text(most.d[3], most.d[2]) +
-                                     ". Build one with mtu-export --size " + size + ".");
-    }
-    own_->context.reset(
-        engine.createExecutionContext(ExecutionContextAllocationStrategy::kUSER_MANAGED));
-    require(own_->context != nullptr);
-    for (int i = 0; i < engine.getNbIOTensors(); ++i) {
-      const char* name = engine.getIOTensorName(i);
-      if (engine.getTensorIOMode(name) != TensorIOMode::kINPUT) continue;
-      Dims shape = bound(engine, name, OptProfileSelector::kMAX);
-      if (shape.nbDims != 4) continue;
-      const int scale = shape.d[2] == most.d[2] ? 1 : cuda::kCell;
-      shape.d[2] = height / scale, shape.d[3] = width / scale;
-      require(own_->context->setInputShape(name, shape));
-    }
-    const size_t bytes = own_->context->updateDeviceMemorySizeForShapes();
-    own_->context->setDeviceMemoryV2(zeros(bytes), bytes);
-  }
-
-  size_t tensor_bytes(const ICudaEngine& engine, const char* name) const {
-    const Dims shape = own_->context->getTensorShape(name);
-    const int64_t group = engine.getTensorFormat(name) == TensorFormat::kHWC8 ? 8 : 1;
-    const int64_t channels = (shape.d[1] + group - 1) / group * group;
-    return channels * shape.d[2] * shape.d[3] *
-           (engine.getTensorDataType(name) == DataType::kHALF ? 2 : 4);
-  }
-
   void* zeros(size_t bytes) {
     void* address =
         own_->memory.emplace_back(make<Memory>(cudaMalloc, std::max<size_t>(bytes, 1))).get();
     check(cudaMemsetAsync(address, 0, bytes, queue()));
     return address;
-  }
-
-  void check_home(const Frame& frame) const {
-    cudaPointerAttributes attributes;
-    check(cudaPointerGetAttributes(&attributes, frame.data));
-    if (attributes.type == cudaMemoryTypeUnregistered || attributes.device != gpu_) {
-      throw Error(MTU_BAD_FRAME,
-                  "The frame is not on the engine's GPU. Check on_gpu, and the gpu option.");
-    }
   }
 
   void order(cudaStream_t earlier, cudaStream_t later) const {
@@ -196,7 +166,7 @@ class PlanStream : public Stream {
   }
 
   bool enqueue(const Window& window, bool first) const {
-    IExecutionContext& context = *own_->context;
+    IExecutionContext& context = own_->execution->context();
     const int turn = window[kDelay] % 2;
     bool bound = context.setTensorAddress(kFirst, flags_[first]);
     for (size_t i = 0; i < window.size(); ++i)
@@ -229,11 +199,11 @@ class PlanStream : public Stream {
     Event handover;
     Pinned pinned;
     std::vector<Memory> memory;
-    std::unique_ptr<IExecutionContext> context;
+    std::optional<Execution> execution;
     GraphExec graphs[kSlots];
   };
 
-  const int gpu_;
+  const Context& context_;
   std::unique_ptr<Owned> own_ = std::make_unique<Owned>();
   void *slots_[kSlots], *flags_[2];
   std::map<std::string, std::array<void*, 2>, std::less<>> outputs_;
@@ -244,9 +214,9 @@ class PlanStream : public Stream {
 
 }  // namespace
 
-std::unique_ptr<Stream> open_stream(ICudaEngine& engine, int gpu, const PlacedFrame& like) {
-  const Current current(gpu);
-  return std::make_unique<PlanStream>(engine, gpu, like);
+std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like) {
+  const Current current(plan.context);
+  return std::make_unique<PlanStream>(plan, like);
 }
 
 }  // namespace mtu::gpu
