@@ -1,6 +1,7 @@
 import ctypes
 import functools
 import gc
+import importlib
 import sys
 from dataclasses import dataclass
 
@@ -9,9 +10,12 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from mtu_export._checkpoint import save_model
+from mtu_export._graph import export_step
 from mtu_runtime import DeviceError, _commands
-from mtu_runtime._tensorrt import driver, kernels, library
+from mtu_runtime._tensorrt import kernels, library, probe, requirements
+from mtu_runtime._tensorrt.building import SizeRange
 from support.models import random_model, saved_onnx
+from support.newer_headers import PLUGIN, build_for_newer
 from support.tools import ROOT, cmake_build, compile_cpp, need_folder, need_module, need_program
 
 settings.register_profile(
@@ -30,10 +34,10 @@ compile_once = functools.cache(kernels.compile_kernels)
 @functools.cache
 def has_gpu():
     try:
-        driver.require_gpu(0)
+        requirements.require_gpu(0)
     except DeviceError:
         return False
-    return library.installed_module() is not None
+    return True
 
 
 def pytest_runtest_setup(item):
@@ -53,11 +57,18 @@ class Outcome:
         assert all(word in line for word in words), line
 
 
+@pytest.fixture(autouse=True)
+def own_cache(monkeypatch, tmp_path):
+    """Each test's own, beside its folder."""
+    folder = tmp_path.with_name(f"{tmp_path.name}-cache")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    return folder / "mtu-deblur"
+
+
 @pytest.fixture
 def command(capfd, monkeypatch, tmp_path):
     """Runs a console script in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path.parent / "cache"))
 
     def run(name, *arguments, ok=True):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
@@ -142,7 +153,12 @@ def tensorrt_build():
 
 @pytest.fixture(scope="session")
 def cpp_plugin(tensorrt_build):
-    return tensorrt_build / "plugins" / "tensorrt" / "libmtu_tensorrt_plugin.so"
+    return tensorrt_build / PLUGIN
+
+
+@pytest.fixture(scope="session")
+def rtx_build():
+    return build_for_newer("rtx", ["mtu-pipe", "mtu_tensorrt_plugin"])
 
 
 @pytest.fixture(scope="session")
@@ -161,14 +177,32 @@ def fake_gpu(host_kernels, monkeypatch):
     device = fake_cuda.Device(host_kernels)
     device.driver = fake_cuda.Driver(device)
     device.trt = fake_tensorrt.fake_module(library.tensorrt(), device)
+    fakes = {
+        "cuda": lambda: device.driver,
+        "tensorrt": lambda: device.trt,
+        "is_rtx": lambda: device.trt.rtx,
+        "find_driver": lambda: probe.Driver(device.version, device.gpus),
+        "in_child": lambda job, _: job(),  # the stand-ins live in this process
+        "build": fake_tensorrt.fake_plan,
+    }
+    importlib.import_module("mtu_runtime._tensorrt.building_backend")
     for name, module in list(sys.modules.items()):
         if name.startswith("mtu_runtime._tensorrt."):
-            for function, fake in (("cuda", device.driver), ("tensorrt", device.trt)):
-                if hasattr(module, function):
-                    monkeypatch.setattr(module, function, lambda fake=fake: fake)
+            for function in fakes.keys() & vars(module).keys():
+                monkeypatch.setattr(module, function, fakes[function])
     monkeypatch.setattr(kernels, "_libraries", {})
     monkeypatch.setattr(kernels, "_kernels", {})
     monkeypatch.setattr(kernels, "compile_kernels", compile_once)
     yield device
     device.finish()
     gc.collect()
+
+
+@pytest.fixture
+def plan(fake_gpu, small_model, tmp_path):
+    """One for the stand-in, which takes frames from 8x8 to 128x96."""
+    from support.fake_tensorrt import fake_plan
+
+    model = export_step(small_model, fp16=True).SerializeToString()
+    (tmp_path / "m.plan").write_bytes(fake_plan(model, SizeRange((8, 8), (72, 96), (96, 128))))
+    return tmp_path / "m.plan"

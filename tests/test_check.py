@@ -1,11 +1,15 @@
 import json
+from pathlib import Path
 
 import onnx
 import pytest
 
+from mtu_export import _check_reference
 from mtu_export._checkpoint import save_model
-from mtu_export._sequence_check import FP16, FrameResult, failures
+from mtu_export._graph import STORED_DIGEST, export_step
+from mtu_export._sequence_check import FrameResult, failures
 from mtu_runtime._onnx_backend import _OnnxStream
+from mtu_runtime._tolerances import FP16
 from support.media import make_video
 from support.models import random_model, saved_onnx
 
@@ -16,8 +20,7 @@ def check(command, small_checkpoint):
         outcome = command(
             "check",
             model,
-            "--checkpoint",
-            checkpoint,
+            *(["--checkpoint", checkpoint] if checkpoint else []),
             "--frames",
             5,
             "--device",
@@ -89,8 +92,95 @@ def test_other_weights_fail(check, tmp_path):
     assert not report["same_weights"] and "a frame is" in report["failures"][0]
 
 
-def test_other_variant_is_refused(command, small_onnx):
-    command("check", small_onnx, ok=False).assert_refused("--checkpoint")
+def test_other_variant_is_refused(command, small_checkpoint):
+    other = saved_onnx(random_model(2, 4, 1), Path("other.onnx"))
+    command("check", other, "--checkpoint", small_checkpoint, ok=False).assert_refused("variant")
+
+
+@pytest.mark.parametrize("variant", [(1, 4, 1), (2, 4, 0), (3, 4, 0, True)])
+def test_the_weights_in_the_file_need_no_checkpoint(check, variant):
+    report = check(saved_onnx(random_model(*variant), Path("m.onnx"), fp16=True), checkpoint=None)
+    assert report["passed"] and report["same_weights"]
+
+
+def as_released(model, *, fp16):
+    exported = export_step(model, fp16=fp16)
+    (entry,) = (entry for entry in exported.metadata_props if entry.key == STORED_DIGEST)
+    exported.metadata_props.remove(entry)
+    return exported, entry.value
+
+
+@pytest.mark.parametrize("stacks", [1, 2])
+def test_released_exports_of_released_weights_need_no_checkpoint(check, monkeypatch, stacks):
+    """Those weights were exact in FP16, and the one-stack ones are known by a table."""
+    exported, stored = as_released(random_model(stacks, 4, 0).half().float(), fp16=True)
+    if stacks == 1:
+        identity = next(e.value for e in exported.metadata_props if "weights" in e.key)
+        monkeypatch.setitem(_check_reference._RELEASED_DIGESTS, identity, stored)
+    onnx.save(exported, "m.onnx")
+    assert check("m.onnx", checkpoint=None)["passed"]
+
+
+@pytest.mark.parametrize("released", [True, False])
+def test_damaged_weights_fail_with_no_checkpoint(command, small_model, released):
+    model = (
+        as_released(small_model, fp16=False)[0] if released else export_step(small_model, fp16=True)
+    )
+    bias = model.graph.initializer[-1]
+    bias.raw_data = bytes([bias.raw_data[0] ^ 1]) + bias.raw_data[1:]
+    onnx.save(model, "m.onnx")
+    command("check", "m.onnx", "--device", "cpu", ok=False).assert_refused(
+        "damaged", "--checkpoint"
+    )
+
+
+def test_damaged_graph_fails_with_no_checkpoint(check, small_onnx):
+    model = onnx.load(small_onnx)
+    merge = next(node for node in model.graph.node if node.op_type == "Merge")
+    merge.input[:2] = merge.input[1::-1]
+    onnx.save(model, "m.onnx")
+    assert "a frame is" in check("m.onnx", checkpoint=None)["failures"][0]
+
+
+def test_state_that_crosses_the_cut_fails(check, small_onnx, monkeypatch):
+    step, started = _OnnxStream.step, []
+
+    def never_again(stream, window, *, first):
+        started.append(first)
+        return step(stream, window, first=len(started) == 1)
+
+    monkeypatch.setattr(_OnnxStream, "step", never_again)
+    report = check(small_onnx, "--frames", 16)
+    assert report["scene_cuts"] == [10] and not report["passed"]
+    assert min(frame["psnr"] for frame in report["runs"][0]["frames"][:10]) > 70
+
+
+@pytest.fixture
+def check_plan(command, plan, small_model):
+    saved_onnx(small_model, plan.with_suffix(".onnx"), fp16=True)
+    return lambda *arguments: json.loads(command("check", plan, "--json", *arguments, ok=False).out)
+
+
+def test_plan_is_checked_alone_then_with_graphs_and_without(check_plan):
+    report = check_plan()
+    assert report["passed"] and report["same_weights"]
+    assert report["operators"] == [
+        {"form": "TensorRT plugin", "wrong_cells": 0, "wrong_samples": 0}
+    ]
+    graphs = [(run["cuda_graphs"], run["graphs_captured"]) for run in report["runs"]]
+    assert graphs == [(True, 6), (False, 0)]
+    assert report["runs"][0]["frames"] == report["runs"][1]["frames"]
+
+
+def test_graphs_that_were_not_captured_are_not_reported_as_on(check_plan, fake_gpu):
+    fake_gpu.trt.faults["capture"] = True
+    first = check_plan("--frames", 9)["runs"][0]
+    assert (first["cuda_graphs"], first["graphs_captured"]) == (False, 0)
+
+
+def test_plan_beside_another_model_needs_its_checkpoint(command, plan):
+    saved_onnx(random_model(2, 6, 1, seed=1), plan.with_suffix(".onnx"))
+    command("check", plan, ok=False).assert_refused("--checkpoint")
 
 
 def test_growing_error_fails_before_it_passes_the_limit():

@@ -2,32 +2,13 @@
 
 import gc
 import inspect
-import json
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from mtu_export import _check_command
-from mtu_export._building import SizeRange
-from mtu_export._graph import export_step
-from mtu_runtime import DeviceError, Engine, FrameError, ModelError, Session
-from mtu_runtime._tensorrt.driver import Resources
-from mtu_runtime._tensorrt.plan import Tensor
-from mtu_runtime._tensorrt.plugin import creators
-from support.matching_cases import assert_right, make_case
+from mtu_runtime import DeviceError, Engine, FrameError, Session
 from support.models import as_type, panning, saved_onnx, two_shots
-
-SIZES = SizeRange((8, 8), (72, 96), (96, 128))
-
-
-@pytest.fixture
-def plan(fake_gpu, small_model, tmp_path):
-    from support.fake_tensorrt import fake_plan
-
-    (tmp_path / "m.plan").write_bytes(fake_plan(export_step(small_model, fp16=True), SIZES))
-    return tmp_path / "m.plan"
 
 
 @pytest.fixture
@@ -95,7 +76,7 @@ def test_device_frames_stay_there_and_respect_the_callers_stream(
 
     first, second = two_shots()
     frames, results = first + (second if scene_cuts else first[::-1]), []
-    stream = int(fake_gpu.cuStreamCreate(0)) if own_stream else None
+    stream = int(fake_gpu.cuStreamCreate(1)) if own_stream else None
     buffer = DeviceArray(fake_gpu, frames[0].shape, np.uint8, stream)
     with Session(plan, scene_cuts=scene_cuts) as session:
         for restored in session.process(buffer.write_later(frame) or buffer for frame in frames):
@@ -142,86 +123,6 @@ def test_failure_frees_everything_and_the_session_recovers(plan, fake_gpu, on_cp
         assert fake_gpu.leaks() == 1  # the engine's hold on the context
         fake_gpu.capacity, fake_gpu.trt.faults[fault] = 2**30, False
         np.testing.assert_array_equal(pushed(session, panning(3)), on_cpu(panning(3)))
-
-
-@pytest.mark.parametrize(
-    ("logged", "error", "words"),
-    [
-        ("Version tag does not match", ModelError, "another TensorRT version or GPU"),
-        ("Cannot find plugin: CorrelationArgmaxWarp", ModelError, "needs a plugin"),
-        ("Error Code 2: OutOfMemory", DeviceError, "out of memory"),
-    ],
-)
-def test_plan_that_does_not_load_names_the_remedy(plan, fake_gpu, logged, error, words):
-    fake_gpu.trt.faults["load"] = logged
-    with pytest.raises(error, match=words):
-        Engine(plan)
-    assert fake_gpu.leaks() == 0
-
-
-def test_embedded_code_can_be_refused(plan, fake_gpu):
-    fake_gpu.trt.faults["embedded"] = True
-    Engine(plan).close()
-    with pytest.raises(ModelError, match="allow_host_code"):
-        Engine(plan, allow_host_code=False)
-
-
-@pytest.mark.parametrize(("gpus", "words"), [(0, "no NVIDIA GPU"), (2, "from 0 to 1")])
-def test_absent_gpu_is_named(plan, fake_gpu, gpus, words):
-    fake_gpu.gpus = gpus
-    with pytest.raises(DeviceError, match=words):
-        Engine(plan, gpu=2)
-
-
-def test_self_test_runs_the_plugin_alone_then_graphs_on_and_off(
-    plan, command, small_checkpoint, monkeypatch
-):
-    from support.fake_tensorrt import fake_plan
-
-    monkeypatch.setattr(_check_command, "build_plan", fake_plan)
-    report = json.loads(
-        command(
-            "check", plan, "--checkpoint", small_checkpoint, "--frames", 7, "--json", ok=False
-        ).out
-    )
-    assert report["operators"] == [
-        {"form": "TensorRT plugin", "wrong_cells": 0, "wrong_samples": 0}
-    ]
-    assert [run["cuda_graphs"] for run in report["runs"]] == [True, False]
-    assert (
-        report["runs"][0]["frames"] == report["runs"][1]["frames"]
-        and report["runs"][0]["frames"][0]["psnr"] > 50
-    )
-    assert "33 ms" in command("bench", plan, "--size", "32x32", "--frames", 3).out
-
-
-@pytest.mark.parametrize("fp16", [True, False])
-def test_python_plugin_enqueues_the_real_kernels(fake_gpu, fp16):
-    trt, case = fake_gpu.trt, make_case(9, 14, 12, 6, "shifted", fp16, False)
-    values = [*case.values(), case["detail"], np.zeros((1, 2, 9, 14), np.int32)]
-    tensors = [Tensor(v.shape, v.dtype, v.dtype == np.float16) for v in values]
-    form = (
-        (trt.DataType.HALF, trt.TensorFormat.HWC8)
-        if fp16
-        else (trt.DataType.FLOAT, trt.TensorFormat.LINEAR)
-    )
-    inputs = [
-        SimpleNamespace(dims=trt.Dims(v.shape), type=form[0], format=form[1]) for v in values[:5]
-    ]
-    plugin = creators()[0].create_plugin(
-        "match", creators()[0].field_names, trt.TensorRTPhase.RUNTIME
-    )
-    with Resources(0) as resources, resources.current():
-        stream, addresses = (
-            resources.stream(),
-            [resources.memory(tensor.bytes) for tensor in tensors],
-        )
-        for tensor, value, address in zip(tensors, values[:5], addresses, strict=False):
-            tensor.upload(value, address, stream)
-        size = plugin.get_workspace_size([SimpleNamespace(desc=i, max=i.dims) for i in inputs], [])
-        plugin.on_shape_change(inputs, [])
-        plugin.enqueue(inputs, [], addresses[:5], addresses[5:], resources.memory(size), stream)
-        assert_right(case, *(tensors[i].download(addresses[i], stream) for i in (5, 6)))
 
 
 @pytest.mark.usefixtures("without_gpu")

@@ -1,7 +1,6 @@
 """mtu-check."""
 
 import json
-import tempfile
 from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
@@ -13,7 +12,7 @@ import onnx
 import torch
 from typer import Argument, Option
 
-from mtu_runtime import Engine, ModelError, MtuError
+from mtu_runtime import Engine, MtuError
 from mtu_runtime._console import progress_bar
 from mtu_runtime._format import CELL
 from mtu_runtime._loading import is_plan
@@ -27,15 +26,18 @@ from mtu_runtime._options import (
     ThreadsOption,
     open_engine,
 )
-from mtu_runtime._tensorrt.backend import PlanBackend
+from mtu_runtime._tensorrt.backend import GpuBackend, PlanBackend
+from mtu_runtime._tensorrt.building import SizeRange, build_plan, default_plugin
+from mtu_runtime._tensorrt.padding import padded_count
 from mtu_runtime._tensorrt.plan import run_once
+from mtu_runtime._tolerances import FP16, FP32, Tolerances
+from mtu_runtime._tooling import backend_of
 
-from ._building import SizeRange, build_plan, default_plugin
-from ._check_frames import frames_of, made_up_frames
-from ._checkpoint import load_model
-from ._graph import weights_digest
+from ._check_frames import cuts_in, frames_of, made_up_frames
+from ._check_reference import onnx_file_of, reference_for
+from ._model import Mtu
 from ._operator_check import CHECKED_CELLS, OPERATOR, OperatorResult, check_operator, operator_model
-from ._sequence_check import FP16, FP32, compare_sequence, failures, growth
+from ._sequence_check import compare_sequence, failures, growth
 
 _USUAL_SIZE = (144, 256)
 
@@ -43,7 +45,8 @@ _USUAL_SIZE = (144, 256)
 def check(
     model: Annotated[Path, Argument(help="An ONNX file or a plan.")],
     checkpoint: Annotated[
-        Path | None, Option(help="What it was exported from. [default: the shipped weights]")
+        Path | None,
+        Option(help="What it was exported from. [default: the weights in the ONNX file]"),
     ] = None,
     video: Annotated[
         str | None, Option(help="A video or a folder of images. [default: a made-up clip]")
@@ -61,28 +64,16 @@ def check(
     """Run a model beside PyTorch, and fail if its frames, state or matching differ."""
     if threads:
         torch.set_num_threads(threads)
-    with open_engine(model, device, gpu, threads, native) as engine:
-        backend, info = engine._backend, engine._backend.info
-        reference = load_model(
-            checkpoint,
-            stacks=None if checkpoint else info.stacks,
-            match_every_stack=info.match_every_stack and checkpoint is not None,
-        )
-        variant = reference.variant
-        if (variant.stacks, variant.channels, variant.blocks) != (
-            info.stacks,
-            info.channels,
-            info.blocks,
-        ):
-            raise ModelError(
-                f"'{model}' is another variant than these weights. Give --checkpoint the file it "
-                "was exported from."
-            )
-        clip = frames_of(video, frames) if video else made_up_frames(*_made_up_size(engine), frames)
+    clip = frames_of(video, frames) if video else None
+    size = clip[0].shape[:2] if clip else None if is_plan(model) else _USUAL_SIZE
+    with open_engine(model, device, gpu, threads, native, size=size) as engine:
+        info = engine.info
+        reference, same_weights = reference_for(model, info, checkpoint)
+        clip = clip or made_up_frames(*_made_up_size(engine), frames)
+        cuts = cuts_in(clip)
         tolerances = FP16 if info.precision == "fp16" else FP32
-        operators = (
-            list(_operator_results(engine, model, plugin, native)) if variant.live_matches else []
-        )
+        matches = reference.variant.live_matches
+        operators = list(_operator_results(engine, model, plugin, native)) if matches else []
         problems = [
             f"the {result.form} has {result.wrong_cells} wrong cells and {result.wrong_samples} "
             "wrongly warped samples"
@@ -90,25 +81,15 @@ def check(
             if result.wrong_cells or result.wrong_samples
         ]
         runs = []
-        for graphs in (True, False) if isinstance(backend, PlanBackend) else (None,):
-            if isinstance(backend, PlanBackend):
-                backend.graphs = bool(graphs)
-            with progress_bar("frames") as progress:
-                steps = compare_sequence(engine, reference, clip, tolerances)
-                results = list(progress.track(steps, len(clip), description="Checking"))
-            runs.append(
-                {
-                    "cuda_graphs": graphs,
-                    "growth_db": growth(results, tolerances),
-                    "frames": [*map(asdict, results)],
-                }
-            )
-            problems += failures(results, tolerances)
+        for run, failed in _runs(engine, reference, clip, cuts, tolerances):
+            runs.append(run)
+            problems += failed
     report = {
-        "backend": backend.description,
+        "backend": info.description,
         "precision": info.precision,
-        "computed_in_fp16": backend.computes_in_fp16,
-        "same_weights": weights_digest(reference) == info.weights_sha256,
+        "computed_in_fp16": info.computes_in_fp16,
+        "same_weights": same_weights,
+        "scene_cuts": cuts,
         "tolerances": asdict(tolerances),
         "operators": [*map(asdict, operators)],
         "runs": runs,
@@ -120,14 +101,38 @@ def check(
         other_weights = "Give --checkpoint the file that it was exported from."
         remedy = (
             "Export it again, and report a fault if that fails too."
-            if report["same_weights"]
+            if same_weights
             else other_weights
         )
         raise MtuError(f"'{model}' differs from PyTorch: {problems[0]}. {remedy}")
 
 
+def _runs(
+    engine: Engine, reference: Mtu, clip: list[np.ndarray], cuts: list[int], tolerances: Tolerances
+) -> Iterator[tuple[dict[str, Any], list[str]]]:
+    """Each run's report and failures. TensorRT runs with CUDA graphs, and then without."""
+
+    def run() -> tuple[dict[str, Any], list[str]]:
+        with progress_bar("frames") as progress:
+            steps = compare_sequence(engine, reference, clip, cuts, tolerances)
+            results = list(progress.track(steps, len(clip), description="Checking"))
+        report = {"growth_db": growth(results, tolerances), "frames": [*map(asdict, results)]}
+        return report, list(failures(results, tolerances))
+
+    backend = backend_of(engine)
+    if not isinstance(backend, GpuBackend):
+        report, failed = run()
+        yield {"cuda_graphs": None, "graphs_captured": None} | report, failed
+        return
+    for backend.graphs in (True, False):
+        before = backend.graphs_captured
+        report, failed = run()
+        captured = backend.graphs_captured - before
+        yield {"cuda_graphs": captured > 0, "graphs_captured": captured} | report, failed
+
+
 def _made_up_size(engine: Engine) -> tuple[int, int]:
-    backend = engine._backend
+    backend = backend_of(engine)
     height, width = (
         np.clip(_USUAL_SIZE, *backend.size_range())
         if isinstance(backend, PlanBackend)
@@ -139,35 +144,32 @@ def _made_up_size(engine: Engine) -> tuple[int, int]:
 def _operator_results(
     engine: Engine, path: Path, plugin: Path | None, native: bool
 ) -> Iterator[OperatorResult]:
-    backend, info = engine._backend, engine._backend.info
-    fp16 = info.precision == "fp16"
-    alone = operator_model(2 * info.channels, info.channels, fp16=fp16)
-    if isinstance(backend, PlanBackend):
-        size = (CELL * CHECKED_CELLS[0], CELL * CHECKED_CELLS[1])
-        gpu = backend.gpu or 0
-        with tempfile.TemporaryDirectory() as folder:
-            plan = Path(folder) / "operator.plan"
-            plan.write_bytes(
-                build_plan(
-                    alone, SizeRange(size, size, size), plugin=plugin or default_plugin(), gpu=gpu
-                )
-            )
-            yield check_operator(
-                "TensorRT plugin", partial(run_once, plan, gpu=gpu), info.channels, fp16=fp16
-            )
+    backend, info = backend_of(engine), engine.info
+    fp16, channels = info.precision == "fp16", (2 * info.channels, info.channels)
+    if isinstance(backend, GpuBackend):
+        features, detail = map(padded_count, channels)
+        if plugin is None and isinstance(backend, PlanBackend):
+            plugin = default_plugin()
+        plan = build_plan(
+            operator_model(features, detail, fp16=fp16).SerializeToString(),
+            SizeRange.only((CELL * CHECKED_CELLS[0], CELL * CHECKED_CELLS[1])),
+            plugin=plugin,
+            gpu=info.gpu or 0,
+        )
+        run = partial(run_once, plan, gpu=info.gpu or 0)
+        yield check_operator("TensorRT plugin", run, features, detail, fp16=fp16)
         return
     # The file's own body, since another back end would run it even where our operator does not.
-    exported = onnx.load_from_string(
-        (path.with_suffix(".onnx") if is_plan(path) else path).read_bytes()
-    )
+    alone = operator_model(*channels, fp16=fp16)
+    exported = onnx.load_from_string(onnx_file_of(path).read_bytes())
     for function in exported.functions:
         if function.name == OPERATOR:
             alone.functions[0].CopyFrom(function)
-    for form in ["portable function", *["native operator"] * (native and backend.gpu is None)]:
+    for form in ["portable function", *["native operator"] * (native and info.gpu is None)]:
         session = open_session(
-            alone.SerializeToString(), native=form == "native operator", gpu=backend.gpu
+            alone.SerializeToString(), native=form == "native operator", gpu=info.gpu
         )
-        yield check_operator(form, partial(session.run, None), info.channels, fp16=fp16)
+        yield check_operator(form, partial(session.run, None), *channels, fp16=fp16)
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
@@ -177,9 +179,10 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         yield "{form}: {wrong_cells} wrong cells, {wrong_samples} wrongly warped samples".format(
             **result
         )
+    yield f"scene cuts at frames: {', '.join(map(str, report['scene_cuts'])) or 'none'}"
     for run in report["runs"]:
         if run["cuda_graphs"] is not None:
-            yield f"CUDA graphs {'on' if run['cuda_graphs'] else 'off'}"
+            yield f"CUDA graphs captured: {run['graphs_captured']}"
         yield "frame  PSNR dB  max error  worst state dB  wrong cells"
         for index, frame in enumerate(run["frames"]):
             state = f"{min(frame['state_snr'].values()):.1f}" if frame["state_snr"] else "-"

@@ -3,10 +3,11 @@
 from itertools import islice
 
 import av
-import cv2
 import numpy as np
 
-from mtu_runtime._frames import padded_side
+from mtu_runtime._frames import host_frame, padded_side
+from mtu_runtime._made_up_clip import made_up_tiles, tiled
+from mtu_runtime._scene_cuts import SceneCuts, thumbnail_of
 from mtu_runtime._video.colour import to_rgb
 from mtu_runtime._video.opening import open_source
 from mtu_runtime._video.source import Excerpt
@@ -22,21 +23,13 @@ def frames_of(video: str, count: int) -> list[np.ndarray]:
 
 
 def made_up_frames(height: int, width: int, count: int) -> list[np.ndarray]:
-    """A shaky, blurred pan over a texture with detail at every scale."""
-    rng, reach = np.random.default_rng(0), 20
-    size = (width + 2 * reach, height + 2 * reach)
-    layers = (
-        cv2.resize(
-            rng.random((size[1] // scale + 2, size[0] // scale + 2, 3), np.float32),
-            size,
-            interpolation=cv2.INTER_NEAREST,
-        )
-        for scale in (3, 7, 19, 47)
-    )
-    scene = np.mean(list(layers), 0)
-    frames = []
-    for time in range(count):
-        moments = time + np.linspace(-0.3, 0.3, 7)
-        corners = (reach * (1 + np.sin([0.5 * moments, 0.7 * moments + 1]))).astype(int).T
-        frames.append(np.mean([scene[y : y + height, x : x + width] for y, x in corners], 0))
-    return frames
+    """Of 16 frames, the first shot's ten capture every CUDA graph, and the second's replay two."""
+    return [tiled(tile, height, width) for tile in made_up_tiles(count, -(-5 * count // 8))]
+
+
+def cuts_in(frames: list[np.ndarray]) -> list[int]:
+    """The frames at which a session starts a new shot."""
+    cuts = SceneCuts()
+    return [
+        i for i, frame in enumerate(frames) if cuts.is_cut(thumbnail_of(host_frame(frame))) and i
+    ]

@@ -12,10 +12,11 @@ from mtu_runtime._files import require_model_file, write_whole
 from mtu_runtime._frames import check_size, padded_side
 from mtu_runtime._loading import is_plan
 from mtu_runtime._options import Device, GpuOption
-from mtu_runtime._tensorrt.driver import require_gpu
+from mtu_runtime._tensorrt.building import ANY_UP_TO_1080P, SizeRange, build_plan, default_plugin
 from mtu_runtime._tensorrt.library import installed_module
+from mtu_runtime._tensorrt.probe import has_nvidia_gpu, install_advice
+from mtu_runtime._tensorrt.requirements import require_gpu
 
-from ._building import ANY_UP_TO_1080P, SizeRange, build_plan, default_plugin
 from ._check_command import check
 from ._checkpoint import load_model
 from ._graph import export_step
@@ -68,34 +69,38 @@ def export(
     model = load_model(checkpoint, stacks=stacks, match_every_stack=match_every_stack)
     exported = export_step(model, fp16=fp16)
     onnx.checker.check_model(exported)
+    content = exported.SerializeToString()
     builds = is_plan(output) and installed_module() is not None
     plugin = plugin or default_plugin()
     if triton:
-        plan = build_plan(exported, sizes, plugin=plugin, gpu=gpu) if builds else None
-        write_repository(triton, exported.SerializeToString(), plan)
+        plan = build_plan(content, sizes, plugin=plugin, gpu=gpu) if builds else None
+        write_repository(triton, content, plan)
         notice(f"Wrote the model 'mtu' to the Triton repository '{triton}'.")
         return
     portable = output.with_suffix(".onnx") if is_plan(output) else output
-    _write_onnx(portable, exported.SerializeToString(), output)
+    _write_onnx(portable, content, output)
     if not builds:
         if is_plan(output):
             notice(
                 f"TensorRT is not installed, so only '{portable}' was written; mtu-run takes it "
-                f"for '{output}'."
+                f"for '{output}'." + f" {install_advice()}" * has_nvidia_gpu()
             )
         else:
             notice(f"Wrote '{portable}', which takes any frame size.")
         return
     try:
-        write_whole(output, build_plan(exported, sizes, plugin=plugin, gpu=gpu))
-    except ModelError as error:
-        raise ModelError(f"{error} Only '{portable}' was written.") from None
+        write_whole(output, build_plan(content, sizes, plugin=plugin, gpu=gpu))
+    except (DeviceError, ModelError) as error:
+        raise type(error)(f"{error} Only '{portable}' was written.") from None
     taken = dict.fromkeys(f"{width}x{height}" for height, width in (sizes.least, sizes.most))
     notice(f"Wrote '{portable}', and '{output}' for frames of {' to '.join(taken)}.")
     try:
         require_gpu(gpu)
     except DeviceError:
-        notice("There is no GPU here to test the plan on. Run mtu-check on it where there is one.")
+        notice(
+            "There is no GPU here, so the plan is untested, and needs Ampere or newer. Run "
+            "mtu-check on it where there is one."
+        )
         return
     check(output, checkpoint=checkpoint, device=Device.cuda, gpu=gpu, plugin=plugin)
 
@@ -105,7 +110,7 @@ def _sizes(size: str | None) -> SizeRange:
         return ANY_UP_TO_1080P
     width, height = parse_size(size)
     check_size(width, height)
-    return SizeRange(*[(padded_side(height), padded_side(width))] * 3)
+    return SizeRange.only((padded_side(height), padded_side(width)))
 
 
 def _check_output(output: Path, inputs: list[Path]) -> None:

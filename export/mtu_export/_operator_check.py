@@ -67,16 +67,21 @@ def compare(inputs: Inputs, warped: np.ndarray, displacement: np.ndarray) -> tup
 
 
 def check_operator(
-    form: str, run: Callable[[Inputs], Sequence[np.ndarray]], channels: int, *, fp16: bool
+    form: str,
+    run: Callable[[Inputs], Sequence[np.ndarray]],
+    feature_channels: int,
+    detail_channels: int,
+    *,
+    fp16: bool,
 ) -> OperatorResult:
     rng = np.random.default_rng(0)
     rows, columns = CHECKED_CELLS
-    previous = rng.normal(size=(1, 2 * channels, rows, columns)).clip(0)
+    previous = rng.normal(size=(1, feature_channels, rows, columns)).clip(0)
     # Two halves that move apart, as far as the search reaches, and a patch with no features.
     halves = np.roll(previous, (RADIUS, -3), (2, 3)), np.roll(previous, (-2, RADIUS), (2, 3))
     features = np.where(np.arange(columns) < columns // 2, *halves)
     features[..., :7, :7] = 0
-    details = rng.normal(size=(2, 1, channels, CELL * rows, CELL * columns))
+    details = rng.normal(size=(2, 1, detail_channels, CELL * rows, CELL * columns))
     tensors = (
         value.astype(np.float16 if fp16 else np.float32) for value in (features, previous, *details)
     )

@@ -1,36 +1,20 @@
 """Running an exported model and PyTorch side by side, each on its own state."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import pairwise
 
 import numpy as np
 import torch
 
 from mtu_runtime import Engine
-from mtu_runtime._clip import Clip
 from mtu_runtime._format import DISPLACEMENT, RESTORED
-from mtu_runtime._frames import host_frame
+from mtu_runtime._tolerances import Tolerances, decibels
+from mtu_runtime._tooling import state_outputs, steps_of
 
 from ._matching import scores
 from ._model import Mtu, Step
 from ._operator_check import wrong_cells
-
-_BEST_DB = 200.0  # stands for no difference, which JSON cannot write as infinity
-_LEAST_ERROR = 10 ** (-_BEST_DB / 10)
-
-
-@dataclass(frozen=True)
-class Tolerances:
-    psnr: float  # of each frame, in dB
-    state_snr: float  # of each state tensor against its own power, in dB
-    score_slack: float  # how far below the best score a chosen displacement may be
-    growth: float = 20  # dB that the error may rise from the clip's first third to its last
-
-
-FP32 = Tolerances(psnr=70, state_snr=40, score_slack=1e-4)
-FP16 = Tolerances(psnr=50, state_snr=20, score_slack=5e-3)  # see docs/commands.md for the basis
 
 
 @dataclass(frozen=True)
@@ -42,34 +26,55 @@ class FrameResult:
 
 
 def compare_sequence(
-    engine: Engine, model: Mtu, frames: Sequence[np.ndarray], tolerances: Tolerances
+    engine: Engine,
+    model: Mtu,
+    frames: Sequence[np.ndarray],
+    cuts: Sequence[int],
+    tolerances: Tolerances,
 ) -> Iterator[FrameResult]:
-    """`frames` are float32, with sides that are multiples of four."""
+    """`frames` are float32, with sides that are multiples of four. PyTorch restarts at `cuts`."""
     tensors = [torch.from_numpy(frame[None]).permute(0, 3, 1, 2) for frame in frames]
-    names = [name for name in engine._backend.info.state_pairs.values() if name != RESTORED]
-    exported = steps_of(engine, frames, [*names, DISPLACEMENT] if names else [])
-    last: Step | None = None
-    for step, (restored, outputs) in zip(model.run_clip(tensors), exported, strict=True):
+    names = [name for name in state_outputs(engine) if name != RESTORED]
+    exported = steps_of(engine, frames, [*names, DISPLACEMENT] if names else [], scene_cuts=True)
+    for (last, step), (restored, outputs) in zip(
+        _steps(model, tensors, cuts), exported, strict=True
+    ):
         difference = restored - step.state.restored[0].permute(1, 2, 0).numpy()
         expected = {"detail": step.state.detail}
         expected |= {f"features_{index}": value for index, value in enumerate(step.state.features)}
         snr = {
-            name: _decibels(outputs[name] - value.numpy(), float(value.square().mean()))
+            name: _state_snr(outputs[name], value.numpy())
             for name, value in expected.items()
             if name in outputs
         }
         wrong = 0
         if DISPLACEMENT in outputs:
             match = model.variant.live_matches - 1
-            all_scores = scores(step.state.features[match], (last or step).state.features[match])
+            all_scores = scores(step.state.features[match], last.state.features[match])
             wrong = wrong_cells(all_scores, outputs[DISPLACEMENT], tolerances.score_slack)
         yield FrameResult(
-            _decibels(difference, 1),
+            decibels(difference, 1),
             float(np.abs(np.nan_to_num(difference, nan=1)).max()),
             snr,
             wrong,
         )
-        last = step
+
+
+def _steps(
+    model: Mtu, frames: Sequence[torch.Tensor], cuts: Sequence[int]
+) -> Iterator[tuple[Step, Step]]:
+    """Each step after the one that it is matched with, which for a shot's first is itself."""
+    for start, end in pairwise([0, *cuts, len(frames)]):
+        last = None
+        for step in model.run_clip(frames[start:end]):
+            yield last or step, step
+            last = step
+
+
+def _state_snr(got: np.ndarray, expected: np.ndarray) -> float:
+    """A plan's state has more channels, which must be zero."""
+    padded = np.pad(expected, [(0, 0), (0, got.shape[1] - expected.shape[1]), (0, 0), (0, 0)])
+    return decibels(got - padded, float(np.mean(np.square(padded))))
 
 
 def growth(results: Sequence[FrameResult], tolerances: Tolerances) -> float:
@@ -91,21 +96,3 @@ def failures(results: Sequence[FrameResult], tolerances: Tolerances) -> Iterator
         yield f"{wrong} cells chose a displacement that is not the best"
     if (rise := growth(results, tolerances)) > tolerances.growth:
         yield f"the error grows by {rise:.1f} dB, over {tolerances.growth} dB"
-
-
-def steps_of(
-    engine: Engine, frames: Iterable[np.ndarray], outputs: Sequence[str]
-) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
-    """Each restored frame with its step's other outputs, which a Session keeps to itself."""
-    checked = map(host_frame, frames)
-    first = next(checked)
-    with closing(engine._backend.open(first.form)) as stream:
-        clip = Clip(stream, scene_cuts=False)
-        for pending in chain(map(clip.add, chain([first], checked)), clip.finish()):
-            if pending:
-                yield pending(), {name: stream.read(name) for name in outputs}
-
-
-def _decibels(difference: np.ndarray, power: float) -> float:
-    error = float(np.mean(np.square(difference, dtype=np.float64))) / max(power, _LEAST_ERROR)
-    return -10 * float(np.log10(max(error, _LEAST_ERROR))) if np.isfinite(error) else 0.0

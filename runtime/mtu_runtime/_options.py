@@ -1,21 +1,28 @@
 """Options that several commands share, and how a command opens its model."""
 
+from contextlib import ExitStack
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import numpy as np
 from typer import Option
 
 from ._console import notice
 from ._engine import Engine
-from ._errors import DeviceError, ModelError
+from ._errors import DeviceError, FrameError, ModelError
+from ._frames import check_size
 from ._loading import MOST_THREADS, is_plan
+from ._tensorrt.probe import has_nvidia_gpu
+from ._tooling import prepare
 
 
 class Device(StrEnum):
     auto = "auto"
     cpu = "cpu"
     cuda = "cuda"
+    tensorrt = "tensorrt"
 
 
 DeviceOption = Annotated[Device, Option(help="Where the model runs.")]
@@ -36,13 +43,42 @@ def open_engine(
     *,
     size: tuple[int, int] | None = None,
 ) -> Engine:
-    """Unlike the library, a command runs the ONNX file beside a plan that it cannot use."""
+    """`size` is the height and width that the network will see, where that is known.
+
+    Unlike the library's, a command's `auto` builds a plan where it can, and runs the ONNX file
+    beside a plan that it cannot use.
+    """
+    if size:
+        check_size(size[1], size[0])
+    load = partial(_ready_engine, size=size, gpu=gpu, threads=threads, native=native)
+    if model and is_plan(model):
+        try:
+            return load(model, device)
+        except (DeviceError, FrameError, ModelError) as error:
+            beside = model.with_suffix(".onnx")
+            if not beside.exists() or device in (Device.cuda, Device.tensorrt):
+                raise
+            reason = str(error).split(". ")[0] if model.exists() else f"There is no plan '{model}'"
+            notice(f"{reason}, so '{beside}' runs instead.")
+            model = beside
+    if device != Device.auto or not native or not has_nvidia_gpu():
+        return load(model, device)
     try:
-        return Engine(model, device=device, gpu=gpu, threads=threads, native=native)
+        return load(model, Device.tensorrt)
     except (DeviceError, ModelError) as error:
-        beside = model.with_suffix(".onnx") if model and is_plan(model) else None
-        if not (model and beside and beside.exists()) or device == Device.cuda:
-            raise
-        reason = str(error).split(". ")[0] if model.exists() else f"There is no plan '{model}'"
-        notice(f"{reason}, so '{beside}' runs instead.")
-        return Engine(beside, device=device, gpu=gpu, threads=threads, native=native)
+        engine = load(model, device)
+        notice(f"warning: This runs on {engine.info.description}, and not on TensorRT. {error}")
+        return engine
+
+
+def _ready_engine(
+    model: Path | None, device: Device, *, size: tuple[int, int] | None, **options: Any
+) -> Engine:
+    """On TensorRT, one whose plan is known to take that size."""
+    with ExitStack() as stack:
+        engine = stack.enter_context(Engine(model, device=device, **options))
+        if size and engine.info.device == Device.tensorrt:
+            with engine.session() as session:
+                prepare(session, size[1], size[0], np.uint8)
+        stack.pop_all()
+    return engine

@@ -1,6 +1,9 @@
 """A strict stand-in for the CUDA driver, with host memory and the real kernels.
 
 Queued work runs as late as the streams and events allow, so a missing wait gives a wrong result.
+Each method does what the driver API's reference says of that function; where the reference leaves
+a choice, as for new memory's content or a copy to pageable memory, it takes the harshest. A broken
+rule is an AssertionError, never an invented status.
 """
 
 import ctypes
@@ -14,7 +17,7 @@ from cuda.bindings import driver as real
 from mtu_runtime._tensorrt.kernels import FrameJob, Operands, _Launch
 
 OK = real.CUresult.CUDA_SUCCESS
-NEED_NO_CONTEXT = ("cuInit", "cuDevice", "cuCtxPush", "cuLibrary")
+NEED_NO_CONTEXT = ("cuDevice", "cuDriver", "cuCtxPush", "cuLibrary")
 ALLOWED_IN_CAPTURE = ("cuLaunchKernel", "cuStreamEndCapture", "cuCtx", "cuKernel")
 
 
@@ -40,6 +43,7 @@ class Device:
 
     def __init__(self, host_kernels, gpus=1, capacity=2**30):
         self.host_kernels, self.gpus, self.capacity = host_kernels, gpus, capacity
+        self.name, self.version, self.homes = b"Stand-in", 13000, {}
         self.memory, self.pinned, self.objects, self.kernels = {}, {}, {}, {}
         self.default_queue, self.retained = Queue(), 0
         self.calls, self.bytes_copied = Counter(), Counter()
@@ -78,11 +82,11 @@ class Device:
     def leaks(self):
         return len(self.memory) + len(self.pinned) + len(self.objects) + self.retained
 
-    def cuInit(self, Flags):
-        return None if self.gpus else real.CUresult.CUDA_ERROR_NO_DEVICE
+    def cuDriverGetVersion(self):
+        return self.version
 
-    def cuDeviceGetCount(self):
-        return self.gpus
+    def cuDeviceGetName(self, length, dev):
+        return (self.name + b"\0").ljust(length)
 
     def cuDeviceGet(self, ordinal):
         return real.CUdevice(ordinal)
@@ -110,7 +114,9 @@ class Device:
     def cuMemAlloc(self, bytesize):
         if bytesize + sum(block.size for block in self.memory.values()) > self.capacity:
             return real.CUresult.CUDA_ERROR_OUT_OF_MEMORY
-        return real.CUdeviceptr(self.allocate(self.memory, bytesize))
+        address = self.allocate(self.memory, bytesize)
+        self.homes[address] = int(self.cuCtxGetDevice())
+        return real.CUdeviceptr(address)
 
     def cuMemFree(self, dptr):
         self.graveyard.append(self.memory.pop(int(dptr)))
@@ -123,8 +129,11 @@ class Device:
         self.graveyard[-1][:] = 0x55
 
     def cuPointerGetAttribute(self, attribute, ptr):
-        known = any(start <= ptr < start + block.size for start, block in self.memory.items())
-        return 0 if known else real.CUresult.CUDA_ERROR_INVALID_VALUE
+        assert attribute.name.endswith("DEVICE_ORDINAL")
+        for start, block in self.memory.items():
+            if start <= ptr < start + block.size:
+                return self.homes.get(start, 0)
+        return real.CUresult.CUDA_ERROR_INVALID_VALUE
 
     def cuMemsetD8Async(self, dstDevice, uc, N, hStream):
         self.queue(hStream).add(lambda: self.view(dstDevice, N).fill(uc))
@@ -141,6 +150,7 @@ class Device:
         self.queue(hStream).add(lambda: np.copyto(target, self.view(srcDevice, ByteCount)))
 
     def cuStreamCreate(self, Flags):
+        assert Flags == real.CUstream_flags.CU_STREAM_NON_BLOCKING, "else it waits for stream 1"
         return self.new(real.CUstream, Queue())
 
     def cuStreamDestroy(self, hStream):
@@ -267,7 +277,7 @@ class Driver:
                 self.examples[name] = arguments
                 result = getattr(device, name)(*arguments)
             if isinstance(result, real.CUresult):
-                return (result,) if name == "cuInit" else (result, None)
+                return (result, None)
             return (OK,) if result is None else (OK, result)
 
         return call

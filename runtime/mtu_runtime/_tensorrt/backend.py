@@ -1,6 +1,7 @@
 """TensorRT plans as a back end."""
 
 import weakref
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
@@ -8,30 +9,58 @@ from .._errors import FrameError
 from .._format import CELL, FRAME_INPUTS, ModelInfo
 from .._frames import Frame, FrameForm, host_frame
 from .device_frames import device_frame
-from .library import tensorrt
+from .driver import Resources
+from .library import tensorrt_name
 from .plan import Plan
 from .stream import GpuStream
 
 
-class PlanBackend:
-    def __init__(self, path: Path, *, gpu: int, allow_host_code: bool) -> None:
-        self._plan = Plan(path, gpu=gpu, allow_host_code=allow_host_code)
-        try:
-            self.info = ModelInfo.from_metadata(self._plan.metadata, path)
-        except BaseException:
-            self.close()
-            raise
+class GpuBackend(ABC):
+    """What a given plan shares with plans that are built as they are needed."""
+
+    device = "tensorrt"
+
+    def __init__(self, info: ModelInfo, gpu: int, resources: Resources) -> None:
+        self.info, self._gpu, self._resources = info, gpu, resources
         self.gpu: int | None = gpu
-        self.description = f"TensorRT {tensorrt().__version__}, GPU {gpu}"
-        self.computes_in_fp16 = self.info.precision == "fp16"  # the network is strongly typed
+        self.description = f"{tensorrt_name()}, GPU {gpu}"
+        self.computes_in_fp16 = info.precision == "fp16"  # the network is strongly typed
         self.graphs = True  # mtu-check tries both
-        self._streams: weakref.WeakSet[GpuStream] = weakref.WeakSet()
+
+    @property
+    @abstractmethod
+    def graphs_captured(self) -> int:
+        """By its streams so far, open or closed."""
 
     def describe(self, frame: Any, cuda_stream: int | None) -> Frame:
         if not hasattr(frame, "__cuda_array_interface__"):
             return host_frame(frame)
-        with self._plan.resources.current():
-            return device_frame(frame, cuda_stream, self._plan.gpu)
+        with self._resources.current():
+            return device_frame(frame, cuda_stream, self._gpu)
+
+
+class PlanBackend(GpuBackend):
+    def __init__(
+        self, path: Path, *, gpu: int, allow_host_code: bool, content: bytes | None = None
+    ) -> None:
+        """With `content`, the path only names the plan in messages."""
+        content = path.read_bytes() if content is None else content
+        self._plan = Plan(content, path, gpu=gpu, allow_host_code=allow_host_code)
+        try:
+            info = ModelInfo.from_metadata(self._plan.metadata, path)
+        except BaseException:
+            self.close()
+            raise
+        super().__init__(info, gpu, self._plan.resources)
+        self._streams: weakref.WeakSet[GpuStream] = weakref.WeakSet()
+
+    @property
+    def in_use(self) -> bool:
+        return any(stream.is_open for stream in self._streams)
+
+    @property
+    def graphs_captured(self) -> int:
+        return self._plan.graphs_captured
 
     def size_range(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The least and the greatest height and width."""

@@ -2,6 +2,7 @@
 
 import ctypes
 import importlib
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -10,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._errors import DeviceError
+from .probe import install_advice
 
 LEGACY_STREAM = 1  # CUDA's handle for the default stream
 
@@ -19,9 +21,7 @@ def cuda() -> Any:
     try:
         return importlib.import_module("cuda.bindings.driver")
     except ImportError:
-        raise DeviceError(
-            "cuda-bindings is not installed. Install mtu-deblur with its [tensorrt] extra."
-        ) from None
+        raise DeviceError(f"cuda-bindings is not installed. {install_advice()}") from None
 
 
 def call(function: str, *arguments: Any) -> Any:
@@ -40,25 +40,23 @@ def out_of_memory() -> DeviceError:
     return DeviceError("The GPU is out of memory. Use smaller frames, fewer sessions, or FP16.")
 
 
-def require_gpu(number: int) -> None:
-    """Call this before TensorRT's runtime is made, which crashes where there is no driver."""
-    driver = cuda()
-    try:
-        (status,) = driver.cuInit(0)
-    except RuntimeError:
-        raise DeviceError(
-            "There is no NVIDIA driver. Install one, or run the ONNX file on the CPU."
-        ) from None
-    if status not in (driver.CUresult.CUDA_SUCCESS, driver.CUresult.CUDA_ERROR_NO_DEVICE):
-        raise DeviceError(f"The NVIDIA driver fails with {status.name}. Update it, and reboot.")
-    count = call("cuDeviceGetCount") if status == driver.CUresult.CUDA_SUCCESS else 0
-    if not count:
-        raise DeviceError(
-            "There is no NVIDIA GPU. Check nvidia-smi and CUDA_VISIBLE_DEVICES, or run the ONNX "
-            "file on the CPU."
+def compute_capability(gpu: int) -> int:
+    """86 for sm_86."""
+    attributes, device = cuda().CUdevice_attribute, call("cuDeviceGet", gpu)
+    major, minor = (
+        int(call("cuDeviceGetAttribute", attribute, device))
+        for attribute in (
+            attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR,
+            attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR,
         )
-    if number >= count:
-        raise DeviceError(f"There is no GPU {number}. Choose one from 0 to {count - 1}.")
+    )
+    return 10 * major + minor
+
+
+def gpu_identity(gpu: int) -> tuple[bytes, int, int]:
+    """Its model, architecture and driver: what code compiled for it depends on."""
+    name = call("cuDeviceGetName", 256, call("cuDeviceGet", gpu)).partition(b"\0")[0]
+    return name, compute_capability(gpu), call("cuDriverGetVersion")
 
 
 class Resources:
@@ -68,7 +66,7 @@ class Resources:
         self._device = call("cuDeviceGet", gpu)
         self._context = call("cuDevicePrimaryCtxRetain", self._device)
         self._undo: list[Callable[[], Any]] = []
-        self._open = True
+        self._open, self._process = True, os.getpid()
         self.bytes = 0
 
     @contextmanager
@@ -106,7 +104,7 @@ class Resources:
         return self.own(call("cuEventCreate", flags), "cuEventDestroy")
 
     def close(self) -> None:
-        if not self._open:
+        if not self._open or self._process != os.getpid():  # CUDA does not survive a fork
             return
         self._open = False
         # After a fault every call fails, and all the rest must still be released.

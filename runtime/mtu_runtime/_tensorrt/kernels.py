@@ -1,17 +1,15 @@
-"""The kernels of plugins/cuda, compiled by NVRTC so that pip users need no SDK."""
+"""Launching the kernels of plugins/cuda."""
 
 import ctypes
 import threading
 from typing import Any
 
-from .._errors import DeviceError
 from .._frames import RawFrame
-from .._native import installed_file, library
-from .driver import call, cuda
+from .._native import library
+from .compiler import compile_kernels
+from .driver import call, compute_capability
 
-_OLDEST_GPU = 75
 _MOST_LAUNCHES = 3
-_REINSTALL = "Install mtu-deblur again with its [tensorrt] extra."
 
 _libraries: dict[int, Any] = {}  # by architecture; they belong to no context, and hold only code
 _kernels: dict[tuple[int, str], Any] = {}
@@ -72,22 +70,10 @@ def _launch(name: str, launch: _Launch, argument: ctypes.Structure, stream: int)
 
 
 def _kernel(name: str) -> Any:
-    device = call("cuCtxGetDevice")
-    key = (int(device), name)
+    key = (int(call("cuCtxGetDevice")), name)
     with _loading:
         if key not in _kernels:
-            attributes = cuda().CUdevice_attribute
-            major = call(
-                "cuDeviceGetAttribute",
-                attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR,
-                device,
-            )
-            minor = call(
-                "cuDeviceGetAttribute",
-                attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR,
-                device,
-            )
-            architecture = 10 * major + minor
+            architecture = compute_capability(key[0])
             if architecture not in _libraries:
                 code = compile_kernels(architecture)
                 _libraries[architecture] = call(
@@ -96,49 +82,3 @@ def _kernel(name: str) -> Any:
             symbol = f"mtu_kernel_{name}".encode()
             _kernels[key] = call("cuLibraryGetKernel", _libraries[architecture], symbol)
         return _kernels[key]
-
-
-def compile_kernels(architecture: int) -> bytes:
-    """A cubin, or PTX for a GPU newer than NVRTC."""
-    if architecture < _OLDEST_GPU:
-        raise DeviceError(
-            f"This GPU is sm_{architecture}. Use a Turing (sm_75) or newer one, or the CPU."
-        )
-    try:
-        from cuda import pathfinder
-        from cuda.bindings import nvrtc
-
-        known = nvrtc.nvrtcGetSupportedArchs()[1]
-    except (ImportError, RuntimeError):
-        raise DeviceError(f"NVRTC is not installed. {_REINSTALL}") from None
-    folder, headers = installed_file("cuda"), pathfinder.find_nvidia_header_directory("cudart")
-    if folder is None or headers is None:
-        raise DeviceError(f"The CUDA headers are not installed. {_REINSTALL}")
-    exact = architecture in known
-    target = (
-        f"sm_{architecture}" if exact else f"compute_{max(a for a in known if a < architecture)}"
-    )
-    options = [
-        f"--gpu-architecture={target}",
-        "--std=c++17",
-        "-default-device",
-        f"-I{folder}",
-        f"-I{headers}",
-    ]
-    program = nvrtc.nvrtcCreateProgram(
-        (folder / "kernels.cu").read_bytes(), b"kernels.cu", 0, [], []
-    )[1]
-
-    def fetch(kind: str) -> bytes:
-        content = b" " * getattr(nvrtc, f"nvrtcGet{kind}Size")(program)[1]
-        getattr(nvrtc, f"nvrtcGet{kind}")(program, content)
-        return content  # type: ignore[no-any-return]
-
-    try:
-        (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [o.encode() for o in options])
-        if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:
-            log = fetch("ProgramLog").decode(errors="replace").splitlines()[0]
-            raise DeviceError(f"NVRTC cannot compile the kernels: {log}. {_REINSTALL}")
-        return fetch("CUBIN" if exact else "PTX")
-    finally:
-        nvrtc.nvrtcDestroyProgram(program)

@@ -1,36 +1,62 @@
 """Whichever TensorRT is installed, and what it logs."""
 
 import importlib
+import importlib.metadata
 import importlib.util
+import re
 import threading
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from .._errors import DeviceError
+from .probe import install_advice
 
 _MODULES = ("tensorrt", "tensorrt_rtx")
-_OLDEST = 10
+_OLDEST = {"tensorrt": (10, 1), "tensorrt_rtx": (1, 7)}
 
 
 def installed_module() -> str | None:
     return next((name for name in _MODULES if importlib.util.find_spec(name)), None)
 
 
+def is_rtx() -> bool:
+    return installed_module() == "tensorrt_rtx"
+
+
+def cuda_packages() -> dict[str, int]:
+    """The installed packages that are tied to a major version of CUDA, each with that version."""
+    packages = {}
+    name = installed_module()
+    if (spec := name and importlib.util.find_spec(name)) and spec.origin:
+        for folder in sorted(Path(spec.origin).parents[1].glob("*.dist-info")):
+            if found := re.match(rf"{name}_cu(\d+)[a-z_]*", folder.name):
+                packages[found[0].replace("_", "-")] = int(found[1])
+    with suppress(importlib.metadata.PackageNotFoundError):  # it chooses which NVRTC compiles
+        packages["cuda-bindings"] = int(importlib.metadata.version("cuda-bindings").split(".")[0])
+    return packages
+
+
 @cache
 def tensorrt() -> Any:
     name = installed_module()
     if name is None:
-        raise DeviceError(
-            "TensorRT is not installed. Install mtu-deblur with its [tensorrt] extra, or run the "
-            "ONNX file."
-        )
+        raise DeviceError(f"TensorRT is not installed. {install_advice()}")
     try:
         module = importlib.import_module(name)
     except (ImportError, OSError) as error:
         raise DeviceError(f"TensorRT does not load ({error}). Install it again.") from None
-    if name == "tensorrt" and int(module.__version__.split(".")[0]) < _OLDEST:
-        raise DeviceError(f"TensorRT is version {module.__version__}. Upgrade it to 10 or 11.")
+    if tuple(map(int, module.__version__.split(".")[:2])) < _OLDEST[name]:
+        oldest = ".".join(map(str, _OLDEST[name]))
+        raise DeviceError(
+            f"{name} is version {module.__version__}. Upgrade it to {oldest} or newer."
+        )
     return module
+
+
+def tensorrt_name() -> str:
+    return f"TensorRT{'-RTX' * is_rtx()} {tensorrt().__version__}"
 
 
 _errors: list[str] = []

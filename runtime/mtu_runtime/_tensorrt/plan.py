@@ -1,22 +1,32 @@
 """A deserialised plan, and an execution context at one size."""
 
+import hashlib
 import math
 import re
 import weakref
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._errors import DeviceError, ModelError, MtuError
-from .driver import Resources, call, out_of_memory, require_gpu
-from .library import logger, take_errors, tensorrt
+from .cache import Entry
+from .driver import Resources, call, gpu_identity, out_of_memory
+from .library import is_rtx, logger, take_errors, tensorrt, tensorrt_name
 from .plugin import register_plugins
+from .requirements import require_gpu
+from .specialising import Specialiser
+
+# In a plan with this key, each FP16 input is declared as H×W×C. See channels_last.py.
+CHANNELS_LAST_INPUTS = "mtu.channels_last_inputs"
+TO_LAST, TO_FIRST = (0, 2, 3, 1), (0, 3, 1, 2)
 
 _NUMPY_TYPES = {"FLOAT": np.float32, "HALF": np.float16, "INT32": np.int32}
 _CHANNEL_GROUP = 8  # of the HWC8 format
 _OUT_OF_MEMORY = re.compile(r"out ?of ?memory", re.IGNORECASE)
+_HOST_CODE = re.compile(r"plugin library requires|host ?(executable )?code", re.IGNORECASE)
 
 
 def plan_name(metadata: dict[str, str]) -> str:
@@ -54,45 +64,60 @@ class Tensor:
         return self._logical(stored)
 
     def _logical(self, stored: np.ndarray) -> np.ndarray:
-        return stored.transpose(0, 3, 1, 2)[:, : self.shape[1]] if self.channels_last else stored
+        return stored.transpose(TO_FIRST)[:, : self.shape[1]] if self.channels_last else stored
 
 
 class Plan:
-    def __init__(self, path: Path, *, gpu: int, allow_host_code: bool) -> None:
-        trt = tensorrt()
+    def __init__(self, content: bytes, path: Path, *, gpu: int, allow_host_code: bool) -> None:
+        """`path` names it in messages."""
         require_gpu(gpu)
-        self.gpu, self.resources = gpu, Resources(gpu)
-        held: list[Any] = []  # the runtime, then the engine, which must go first
-        self._held = held
-        self.resources.on_close(lambda: [held.pop() for _ in range(len(held))].clear())
+        self.gpu, self.resources, self.graphs_captured = gpu, Resources(gpu), 0
+        held = self._held = _hold(self.resources)  # the runtime, the engine, the specialiser
         self.close = weakref.finalize(self, self.resources.close)
         try:
             with self.resources.current():
                 take_errors()
-                held.append(trt.Runtime(logger()))
-                register_plugins()
-                held[0].engine_host_code_allowed = allow_host_code
-                held.append(held[0].deserialize_cuda_engine(path.read_bytes()))
+                held.append(_runtime(allow_host_code))
+                held.append(held[0].deserialize_cuda_engine(content))
                 if self.engine is None:
                     raise _refusal(path, take_errors(), allow_host_code)
+                self._read_interface()
+                held.append(self._make_specialiser(content) if is_rtx() else None)
         except BaseException:
             self.close()
             raise
-        names = [self.engine.get_tensor_name(i) for i in range(self.engine.num_io_tensors)]
-        self.inputs = [n for n in names if self.engine.get_tensor_mode(n) == trt.TensorIOMode.INPUT]
-        self.outputs = [name for name in names if name not in self.inputs]
-        self.metadata = dict(line.partition("=")[::2] for line in self.engine.name.splitlines())
 
     @property
     def engine(self) -> Any:
         return self._held[1]
 
+    @property
+    def specialiser(self) -> Specialiser | None:
+        return cast(Specialiser | None, self._held[2])
+
+    def _read_interface(self) -> None:
+        engine, is_input = self.engine, tensorrt().TensorIOMode.INPUT
+        names = [engine.get_tensor_name(i) for i in range(engine.num_io_tensors)]
+        self.inputs = [name for name in names if engine.get_tensor_mode(name) == is_input]
+        self.outputs = [name for name in names if name not in self.inputs]
+        self.metadata = dict(line.partition("=")[::2] for line in engine.name.splitlines())
+        halves = {n for n in self.inputs if engine.get_tensor_dtype(n) == tensorrt().DataType.HALF}
+        self.turned = halves if CHANNELS_LAST_INPUTS in self.metadata else set()
+
+    def _make_specialiser(self, content: bytes) -> Specialiser:
+        key = (hashlib.sha256(content).digest(), gpu_identity(self.gpu), tensorrt_name())
+        one_size = all(least == most for least, most in map(self.shape_range, self.inputs))
+        return Specialiser(self.engine, Entry("kernels", *key), one_size=one_size)
+
     def shape_range(self, name: str) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        shape = tuple(self.engine.get_tensor_shape(name))
-        if -1 not in shape:
-            return shape, shape
-        least, _, most = self.engine.get_tensor_profile_shape(name, 0)
-        return tuple(least), tuple(most)
+        least = most = tuple(self.engine.get_tensor_shape(name))
+        if -1 in least:
+            least, _, most = self.engine.get_tensor_profile_shape(name, 0)
+        return self.turn(name, least, TO_FIRST), self.turn(name, most, TO_FIRST)
+
+    def turn(self, name: str, shape: Sequence[int], order: Sequence[int]) -> tuple[int, ...]:
+        """Between the C×H×W of our callers and a shape as the plan declares it."""
+        return tuple(shape[axis] for axis in order) if name in self.turned else tuple(shape)
 
 
 class Execution:
@@ -102,32 +127,49 @@ class Execution:
         self, plan: Plan, resources: Resources, shapes: dict[str, tuple[int, ...]]
     ) -> None:
         trt, engine = tensorrt(), plan.engine
-        held = self._held = [
-            engine.create_execution_context(trt.ExecutionContextAllocationStrategy.USER_MANAGED)
-        ]
-        resources.on_close(held.clear)
-        if held[0] is None or not all(
-            held[0].set_input_shape(name, shapes[name]) for name in plan.inputs
+        held = self._held = _hold(resources)  # any runtime config, then the context
+        self.plan, self._size = plan, tuple(shapes.items())
+        self._specialised = True  # see Note [Specialising]
+        if plan.specialiser:
+            resources.on_close(plan.specialiser.leave)
+            config, self._specialised = plan.specialiser.admit(self._size)
+            held.append(config)
+        how = held[0] if held else trt.ExecutionContextAllocationStrategy.USER_MANAGED
+        held.append(engine.create_execution_context(how))
+        if self._context is None or not all(
+            self._context.set_input_shape(name, plan.turn(name, shapes[name], TO_LAST))
+            for name in plan.inputs
         ):
             raise _failure()
-        size = held[0].update_device_memory_size_for_shapes()
-        held[0].set_device_memory(resources.memory(size), size)
+        size = self._context.update_device_memory_size_for_shapes()
+        self._context.set_device_memory(resources.memory(size), size)
         self.tensors = {
             name: Tensor(
-                tuple(held[0].get_tensor_shape(name)),
+                plan.turn(name, self._context.get_tensor_shape(name), TO_FIRST),
                 np.dtype(_NUMPY_TYPES[engine.get_tensor_dtype(name).name]),
-                engine.get_tensor_format(name) == trt.TensorFormat.HWC8,
+                name in plan.turned or engine.get_tensor_format(name) == trt.TensorFormat.HWC8,
             )
             for name in (*plan.inputs, *plan.outputs)
         }
 
+    @property
+    def _context(self) -> Any:
+        return self._held[-1]
+
+    def specialise(self, trial: Callable[[], None]) -> None:
+        """If kernels are to be compiled for this size, have `trial` enqueue once and wait."""
+        specialiser = self.plan.specialiser
+        if specialiser and self._specialised and not specialiser.is_compiled(self._size):
+            trial()
+            specialiser.keep(self._size)
+
     def can_capture(self, stream: int) -> bool:
-        """TensorRT-RTX cannot while it still compiles kernels for a new size."""
-        ask = getattr(self._held[0], "is_stream_capturable", None)
-        return ask is None or bool(ask(stream))
+        if not self.plan.specialiser:
+            return True
+        return self._specialised and bool(self._context.is_stream_capturable(stream))
 
     def enqueue(self, addresses: dict[str, int], stream: int) -> None:
-        context = self._held[0]
+        context = self._context
         bound = all(
             context.set_tensor_address(name, address) for name, address in addresses.items()
         )
@@ -135,8 +177,8 @@ class Execution:
             raise _failure()
 
 
-def run_once(path: Path, inputs: dict[str, np.ndarray], *, gpu: int) -> list[np.ndarray]:
-    plan = Plan(path, gpu=gpu, allow_host_code=True)
+def run_once(content: bytes, inputs: dict[str, np.ndarray], *, gpu: int) -> list[np.ndarray]:
+    plan = Plan(content, Path("operator.plan"), gpu=gpu, allow_host_code=True)
     with plan.resources, Resources(gpu) as resources, resources.current():
         execution = Execution(
             plan, resources, {name: value.shape for name, value in inputs.items()}
@@ -149,6 +191,29 @@ def run_once(path: Path, inputs: dict[str, np.ndarray], *, gpu: int) -> list[np.
         return [tensors[name].download(addresses[name], stream) for name in plan.outputs]
 
 
+def _hold(resources: Resources) -> list[Any]:
+    """A place for TensorRT objects, which go newest first, while their GPU is current."""
+    held: list[Any] = []
+
+    def release() -> None:
+        while held:
+            held.pop()
+
+    resources.on_close(release)
+    return held
+
+
+def _runtime(allow_host_code: bool) -> Any:
+    runtime = tensorrt().Runtime(logger())
+    register_plugins()
+    runtime.engine_host_code_allowed = allow_host_code
+    if not allow_host_code:
+        # The flag above stops only an embedded runtime. An embedded plugin is loaded regardless,
+        # unless TensorRT may make no file to load it from.
+        runtime.tempfile_control_flags = 0
+    return runtime
+
+
 def _failure() -> DeviceError:
     reason = take_errors()
     if _OUT_OF_MEMORY.search(reason):
@@ -159,11 +224,10 @@ def _failure() -> DeviceError:
 def _refusal(path: Path, reason: str, allow_host_code: bool) -> MtuError:
     if _OUT_OF_MEMORY.search(reason):
         return out_of_memory()
-    if not allow_host_code and re.search(r"host ?(executable )?code", reason, re.IGNORECASE):
+    if not allow_host_code and _HOST_CODE.search(reason):
         return ModelError(
             f"'{path}' embeds a plugin, whose code would run as it loads. Pass "
-            "allow_host_code=True "
-            "if you trust the file, or build your own with mtu-export."
+            "allow_host_code=True if you trust the file, or build your own with mtu-export."
         )
     if "plugin" in reason.lower():
         return ModelError(

@@ -1,7 +1,7 @@
 """The Python twin of plugins/tensorrt/plugin.cpp, with the same names, version and fields."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -25,9 +25,18 @@ class _Kind:
     matches: bool
     images: int
     detail: int
+    turned: bool = False  # its images are linear H×W×C; see channels_last.py
+
+    def planar(self, image: Any) -> tuple[Any, ...]:
+        """The batch, channels, height and width."""
+        return tuple(image[axis] for axis in ((0, 3, 1, 2) if self.turned else range(4)))
 
 
-_KINDS = (_Kind("CorrelationArgmaxWarp", True, 4, 2), _Kind("SharedWarp", False, 2, 0))
+KINDS = {
+    kind.name: kind
+    for kind in (_Kind("CorrelationArgmaxWarp", True, 4, 2), _Kind("SharedWarp", False, 2, 0))
+}
+CHANNELS_LAST = "ChannelsLast"  # after the name of a kind that is turned
 
 
 def register_plugins() -> None:
@@ -52,14 +61,14 @@ def creators() -> list[Any]:
         )
 
     def sizes(kind: _Kind, leader: Any, shapes: Sequence[Any]) -> Operands:
-        _, channels, height, width = shapes[kind.detail]
+        _, channels, height, width = kind.planar(shapes[kind.detail])
         return Operands(
             rows=height // CELL,
             columns=width // CELL,
-            feature_channels=shapes[0][1] * kind.matches,
+            feature_channels=kind.planar(shapes[0])[1] * kind.matches,
             detail_channels=channels,
             half=leader.type == trt.DataType.HALF,
-            channels_last=leader.format == trt.TensorFormat.HWC8,
+            channels_last=kind.turned or leader.format == trt.TensorFormat.HWC8,
         )
 
     class Plugin(*bases):  # type: ignore[misc]
@@ -93,6 +102,7 @@ def creators() -> list[Any]:
 
         def get_output_shapes(self, inputs: Sequence[Any], _: Any, builder: Any) -> list[Any]:
             displacement = trt.DimsExprs(inputs[0])
+            _, _, displacement[2], displacement[3] = self.kind.planar(inputs[0])
             displacement[1] = builder.constant(2)
             return [trt.DimsExprs(inputs[self.kind.detail]), displacement][: self.num_outputs]
 
@@ -105,6 +115,8 @@ def creators() -> list[Any]:
                 return bool(form == (types.INT32, formats.LINEAR))
             if position:
                 return bool(form == (leader.type, leader.format))
+            if self.kind.turned:
+                return bool(form == (types.HALF, formats.LINEAR))
             return form in (
                 (types.FLOAT, formats.LINEAR),
                 (types.HALF, formats.LINEAR),
@@ -115,11 +127,16 @@ def creators() -> list[Any]:
             return workspace_bytes(sizes(self.kind, inputs[0].desc, [i.max for i in inputs]))
 
         def on_shape_change(self, inputs: Sequence[Any], _: Any) -> None:
-            batch, _, *size = inputs[self.kind.detail].dims
+            kind = self.kind
+            batch, _, *size = kind.planar(inputs[kind.detail].dims)
             for index, tensor in enumerate(inputs[:-1]):
-                scale = 1 if index - self.kind.detail in (0, 1) else CELL
-                if batch != 1 or [side * scale for side in tuple(tensor.dims)[2:]] != size:
+                is_image = index < kind.images
+                _, channels, *sides = kind.planar(tensor.dims) if is_image else tensor.dims
+                scale = 1 if index - kind.detail in (0, 1) else CELL
+                if batch != 1 or [side * scale for side in sides] != size:
                     raise ValueError("Give one frame, with features a quarter of its size.")
+                if kind.turned and is_image and channels % 8:
+                    raise ValueError("Give channels in multiples of eight.")
 
         def enqueue(
             self,
@@ -157,4 +174,5 @@ def creators() -> list[Any]:
                     )
             return Plugin(self.kind)
 
-    return [Creator(kind) for kind in _KINDS]
+    turned = [replace(k, name=k.name + CHANNELS_LAST, turned=True) for k in KINDS.values()]
+    return [Creator(kind) for kind in (*KINDS.values(), *turned)]

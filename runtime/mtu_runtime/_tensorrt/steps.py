@@ -30,20 +30,24 @@ class Steps:
             pairs,
             stream,
         )
-        tensors = execution.tensors
+        tensors, sizes = execution.tensors, {}
 
         def blank(name: str) -> int:
             address = resources.memory(tensors[name].bytes)
-            call("cuMemsetD8Async", address, 0, tensors[name].bytes, stream)
+            sizes[address] = tensors[name].bytes
             return address
 
-        self.slots = [resources.memory(tensors[FRAME_INPUTS[0]].bytes) for _ in range(SLOTS)]
+        self.slots = [blank(FRAME_INPUTS[0]) for _ in range(SLOTS)]
         outputs = tensors.keys() - {*FRAME_INPUTS, FIRST, *pairs}
         self._outputs = [{name: blank(name) for name in sorted(outputs)} for _ in range(2)]
         self._flags = [blank(FIRST), blank(FIRST)]
+        for address, size in sizes.items():  # only now that no allocation can fail and free it
+            call("cuMemsetD8Async", address, 0, size, stream)
         tensors[FIRST].upload(np.ones(1), self._flags[True], stream)
         self.outputs = self._outputs[0]  # of the last step
-        self._graphs: dict[tuple[int, ...], Any] | None = {} if graphs else None
+        self._graphs: dict[tuple[int, ...], Any] = {}
+        self._capturing = graphs
+        execution.specialise(self._try_blank_frames)
 
     def launch(self, window: Sequence[int], *, first: bool) -> None:
         turn = window[len(window) // 2] % 2
@@ -62,15 +66,19 @@ class Steps:
         else:
             call("cuGraphLaunch", graph, self._stream)
 
+    def _try_blank_frames(self) -> None:
+        """It leaves a state behind, which a clip's first step ignores."""
+        self.launch([0] * len(FRAME_INPUTS), first=True)
+        call("cuStreamSynchronize", self._stream)
+
     def _graph(self, window: tuple[int, ...], addresses: dict[str, int]) -> Any:
-        if self._graphs is None:
-            return None
-        if window not in self._graphs and self._execution.can_capture(self._stream):
+        wanted = self._capturing and window not in self._graphs
+        if wanted and self._execution.can_capture(self._stream):
             try:
                 self._graphs[window] = self._capture(addresses)
+                self._execution.plan.graphs_captured += 1
             except DeviceError:
-                self._graphs = None
-                return None
+                self._capturing = False
         return self._graphs.get(window)
 
     def _capture(self, addresses: dict[str, int]) -> Any:

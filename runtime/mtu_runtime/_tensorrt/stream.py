@@ -117,6 +117,10 @@ class GpuStream:
         with self.resources.current():
             return self._execution.tensors[output].download(self._steps.outputs[output], self._work)
 
+    @property
+    def is_open(self) -> bool:
+        return self._release.alive
+
     def close(self) -> None:
         self._release()
         self._pool = None

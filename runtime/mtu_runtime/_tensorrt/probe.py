@@ -1,0 +1,66 @@
+"""What NVIDIA driver and GPUs there are. It needs no extra, so that it can say which to install."""
+
+import ctypes
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+OLDEST_CUDA = 12
+_FIRST_DRIVERS = {12: 525, 13: 580}  # the driver release that brought each CUDA version
+_STUB_LIBRARY, _NO_DEVICE = 34, 100  # CUresult
+_PCI_DEVICES = Path("/sys/bus/pci/devices")
+_NVIDIA, _DISPLAY_CLASS = "0x10de", "0x03"
+
+
+@dataclass(frozen=True)
+class Driver:
+    version: int  # the newest CUDA that it runs: 12040 is 12.4
+    gpus: int
+    failure: int = 0  # a CUresult
+
+    @property
+    def cuda(self) -> int:
+        return self.version // 1000
+
+    def __str__(self) -> str:
+        return f"The NVIDIA driver is for CUDA {self.cuda}.{self.version % 1000 // 10}"
+
+
+def find_driver() -> Driver | None:
+    try:
+        library = ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return None
+    status, version, gpus = library.cuInit(0), ctypes.c_int(), ctypes.c_int()
+    if status == _STUB_LIBRARY:  # the toolkit's, which is only for linking
+        return None
+    library.cuDriverGetVersion(ctypes.byref(version))
+    status = status or library.cuDeviceGetCount(ctypes.byref(gpus))
+    return Driver(version.value, gpus.value, 0 if status == _NO_DEVICE else status)
+
+
+def has_nvidia_gpu() -> bool:
+    """Usable or not. One that CUDA_VISIBLE_DEVICES hides does not count."""
+    driver = find_driver()
+    if driver and not driver.failure:
+        return driver.gpus > 0
+    return any(map(_is_nvidia_gpu, _PCI_DEVICES.glob("*"))) or driver is not None
+
+
+def _is_nvidia_gpu(device: Path) -> bool:
+    with suppress(OSError):
+        vendor, kind = ((device / name).read_text() for name in ("vendor", "class"))
+        return vendor.startswith(_NVIDIA) and kind.startswith(_DISPLAY_CLASS)
+    return False
+
+
+def update_advice(cuda: int) -> str:
+    release = f"release {_FIRST_DRIVERS[cuda]}" if cuda in _FIRST_DRIVERS else f"CUDA {cuda}"
+    return f"Update the driver to {release} or newer"
+
+
+def install_advice(extra: str = "tensorrt") -> str:
+    """Names the form of that extra which suits the driver."""
+    driver = find_driver()
+    suffix = "-cu12" if driver and driver.cuda == 12 else ""
+    return f"Install mtu-deblur with its [{extra}{suffix}] extra."

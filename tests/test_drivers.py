@@ -1,0 +1,126 @@
+"""The real TensorRT libraries over a stub driver: what is refused before they could crash."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from mtu_export._graph import export_step
+from mtu_runtime._tensorrt.building import SizeRange, build_plan
+from support.newer_headers import PLUGIN
+from support.tools import BUILDS, ROOT, compile_cpp, execute, need_folder, need_module
+
+pytestmark = pytest.mark.usefixtures("without_gpu")
+
+OPEN_IN_PYTHON = """
+import sys, mtu_runtime
+try:
+    mtu_runtime.Engine(sys.argv[1], allow_host_code=sys.argv[2] == "allow", gpu=1)
+except mtu_runtime.MtuError as error:
+    print(error)
+"""
+ANNOUNCE = """
+#include <cstdio>
+static const int announced = std::fputs("the embedded code ran\\n", stderr);
+"""
+
+
+@pytest.fixture(scope="module")
+def stubbed():
+    """Runs a program on that driver."""
+    folder = BUILDS / "stub-driver"
+    folder.mkdir(parents=True, exist_ok=True)
+    options = ("-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-Wl,-soname,libcuda.so.1")
+    execute("cc", *options, ROOT / "tests/support/stub_driver.c", "-o", folder / "libcuda.so.1")
+    libraries = [folder, Path(need_module("tensorrt_rtx_libs").origin).parent]
+
+    def run(*command, more_libraries=(), **variables):
+        variables["LD_LIBRARY_PATH"] = os.pathsep.join(map(str, [*more_libraries, *libraries]))
+        environment = os.environ | {name: str(value) for name, value in variables.items()}
+        options = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
+        result = subprocess.run([*map(str, command)], env=environment, **options)
+        assert result.returncode >= 0, result.stderr
+        return result
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def open_in_c(rtx_build):
+    folder = rtx_build / "runtime" / "cpp"
+    links = (f"-L{folder}", f"-Wl,-rpath,{folder}", "-lmtu", f"-I{ROOT}/runtime/cpp/include")
+    return compile_cpp("open_plan", ROOT / "tests" / "cpp" / "open_plan.cpp", *links)
+
+
+@pytest.fixture(params=["python", "c"])
+def open_plan(request, stubbed):
+    """Opens a plan on GPU 1, and prints the error."""
+    in_c = request.param == "c"
+    start = (
+        [request.getfixturevalue("open_in_c")] if in_c else [sys.executable, "-c", OPEN_IN_PYTHON]
+    )
+    return lambda plan, host_code, **variables: stubbed(*start, plan, host_code, **variables)
+
+
+def built(model, path, plugin):
+    content = export_step(model, fp16=True).SerializeToString()
+    path.write_bytes(build_plan(content, SizeRange.only((32, 32)), plugin=plugin, gpu=0))
+    return path
+
+
+@pytest.fixture(scope="module")
+def plain_plan(small_model, tmp_path_factory):
+    need_module("tensorrt_rtx")
+    return built(small_model, tmp_path_factory.mktemp("plain") / "m.plan", None)
+
+
+@pytest.fixture(scope="module")
+def announcing_plan(small_model, rtx_build, tmp_path_factory):
+    """It embeds a library that says when it is loaded, and that passes on our plugin."""
+    folder = tmp_path_factory.mktemp("announcing")
+    (folder / "announce.cpp").write_text(ANNOUNCE)
+    options = (
+        "-shared",
+        "-fPIC",
+        folder / "announce.cpp",
+        "-Wl,--no-as-needed",
+        rtx_build / PLUGIN,
+    )
+    rpath = f"-Wl,-rpath,{(rtx_build / PLUGIN).parent}"
+    return built(small_model, folder / "m.plan", compile_cpp("libannounce.so", *options, rpath))
+
+
+def test_embedded_code_runs_only_where_it_is_allowed(open_plan, announcing_plan):
+    assert "the embedded code ran" in open_plan(announcing_plan, "allow").stderr
+    refused = open_plan(announcing_plan, "refuse")
+    assert "the embedded code ran" not in refused.stderr and "embeds a plugin" in refused.stdout
+
+
+def test_guard_lets_a_plan_with_no_code_go_on_to_the_gpu(open_plan, plain_plan):
+    message = open_plan(plain_plan, "refuse").stdout
+    assert "not supported in the installed CUDA driver" in message and "embeds" not in message
+
+
+def test_contexts_are_pushed_and_popped_and_gpu_0_is_left_alone(open_plan, plain_plan):
+    lines = open_plan(plain_plan, "refuse").stderr.splitlines()
+    calls = [line.removeprefix("driver: ") for line in lines if line.startswith("driver: ")]
+    assert calls == ["retain 1", *["push 1", "pop 1"] * max(len(calls) // 2 - 1, 1), "release 1"]
+
+
+def test_old_driver_is_named_before_tensorrt_starts(open_plan, plain_plan):
+    result = open_plan(plain_plan, "allow", STUB_CUDA=12040)
+    assert "driver is for CUDA 12" in result.stdout and "Update the driver" in result.stdout
+    assert "driver: retain" not in result.stderr
+
+
+def test_failing_driver_is_named(open_plan, plain_plan):
+    assert "CUDA error 803" in open_plan(plain_plan, "allow", STUB_INIT=803).stdout
+
+
+def test_c_library_refuses_another_tensorrt(stubbed, open_in_c, plain_plan, tmp_path):
+    lean = need_folder("MTU_TEST_TENSORRT_LEAN_11") / "tensorrt_lean_libs" / "libnvinfer_lean.so.11"
+    (tmp_path / "libtensorrt_rtx.so.1").symlink_to(lean)
+    message = stubbed(open_in_c, plain_plan, "allow", more_libraries=[tmp_path]).stdout
+    assert "built for TensorRT-RTX 1.7, and this is TensorRT 11.4" in message
