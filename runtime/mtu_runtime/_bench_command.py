@@ -43,7 +43,10 @@ def bench(
     """Time Session.push on 8-bit frames in host memory, with all its copies."""
     width, height = parse_size(size)
     check_size(width, height)
-    with open_engine(model, device, gpu, threads, native) as engine, engine.session() as session:
+    with (
+        open_engine(model, device, gpu, threads, native, size=(height, width)) as engine,
+        engine.session() as session,
+    ):
         info = engine.info
         warm_up, usual = _GPU_FRAMES if info.gpu is not None else _CPU_FRAMES
         frames = frames or usual

@@ -7,7 +7,7 @@ from ._errors import DeviceError, ModelError, MtuError
 from ._files import require_model_file
 from ._onnx_backend import OnnxBackend, cuda_provider_installed
 
-DEVICES = ("auto", "cpu", "cuda")
+DEVICES = ("auto", "cpu", "cuda", "tensorrt")
 MOST_THREADS = 1024
 _PLAN_SUFFIXES = {".plan", ".engine", ".trt"}
 _LARGEST_MODEL = 2**31  # bytes; ONNX's own limit
@@ -41,6 +41,10 @@ def load_backend(
         from ._tensorrt.backend import PlanBackend
 
         return PlanBackend(path, gpu=gpu, allow_host_code=allow_host_code)
+    if device == "tensorrt":
+        from ._tensorrt.building_backend import BuildingBackend
+
+        return BuildingBackend(path, gpu=gpu, threads=threads)
     if device == "auto" and cuda_provider_installed():
         try:
             return OnnxBackend(path, gpu=gpu, threads=threads, native=native)
