@@ -13,13 +13,10 @@ from onnx import TensorProto, helper
 from mtu_export._graph import Graph
 from mtu_export._operator_check import operator_model
 from mtu_runtime import Session
-from mtu_runtime._native import library
 from mtu_runtime._onnx_backend import open_session
 from support.matching_cases import assert_right, cases, first_of_equals, make_case
 from support.models import as_type, in_pytorch, panning, random_model, saved_onnx
 from support.tools import ROOT, compile_cpp, execute, need_folder
-
-needs_avx2 = pytest.mark.skipif(not library().mtu_has_avx2(), reason="the convolutions need AVX2")
 
 
 def run_matching(case, native):
@@ -158,7 +155,6 @@ LAYERS = (
 )
 
 
-@needs_avx2
 @pytest.mark.parametrize("function", LAYERS)
 @given(
     st.integers(1, 27),
@@ -177,7 +173,6 @@ def test_each_layer_agrees_with_pytorch(function, height, width, inputs, outputs
         np.testing.assert_allclose(got, wanted, atol=2e-4, rtol=0)
 
 
-@needs_avx2
 def test_wrong_shapes_are_refused_rather_than_read():
     given, weight, bias, _ = layer_case("RefineAdd", 9, 9, 8, 8)
     with pytest.raises(Exception, match="wrong shape"):
@@ -190,8 +185,7 @@ def test_whole_variants_agree_with_pytorch_on_any_thread_count(variant, tmp_path
     session = functools.partial(Session, saved_onnx(model, tmp_path / "m.onnx"), scene_cuts=False)
     one, three = (list(session(threads=count).process(frames)) for count in (1, 3))
     np.testing.assert_allclose(one, in_pytorch(model, frames), atol=1e-3, rtol=0)
-    if library().mtu_has_avx2():
-        np.testing.assert_array_equal(one, three)
+    np.testing.assert_array_equal(one, three)
 
 
 def test_thread_count_is_obeyed(small_onnx):

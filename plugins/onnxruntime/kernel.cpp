@@ -4,7 +4,11 @@
 #include <climits>
 #include <numeric>
 
-#include "cpu/half.h"
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+#include "cpu/kernels.h"
 
 namespace mtu::ort {
 namespace {
@@ -21,6 +25,17 @@ void run_task(void* shared, size_t index) {
   } catch (const std::bad_alloc&) {  // nothing else is thrown, and it must not leave the thread
     work.failed = true;
   }
+}
+
+// A tile spans many rows, so with small pages its layer would wait on the page tables.
+void ask_for_large_pages([[maybe_unused]] const cpu::View& view) {
+#ifdef MADV_HUGEPAGE
+  constexpr uintptr_t kPage = 2 << 20;
+  const uintptr_t start = reinterpret_cast<uintptr_t>(view.data);
+  const uintptr_t first = (start + kPage - 1) / kPage, last = (start + view.image_bytes) / kPage;
+  if (first >= last) return;
+  madvise(reinterpret_cast<void*>(first * kPage), (last - first) * kPage, MADV_HUGEPAGE);
+#endif
 }
 
 }  // namespace
@@ -51,13 +66,13 @@ cpu::Grid Tensor::grid() const {
 }
 
 cpu::View Tensor::view(cpu::Grid grid, int channels) const {
-  require(type == kFloat && shape == std::vector<int64_t>{grid.height, grid.width, channels});
-  return cpu::View::dense(static_cast<float*>(data), grid, channels);
+  require(shape == std::vector<int64_t>{grid.height, grid.width, channels});
+  return cpu::View::dense(data, type == kHalf, channels, grid.area());
 }
 
 cpu::Planes Tensor::planes(cpu::Grid grid, int channels) const {
   require(shape == std::vector<int64_t>{1, channels, grid.height, grid.width});
-  return {data, channels, type == kHalf};
+  return {data, channels, type == kHalf, grid};
 }
 
 bool Tensor::flag() const { return *static_cast<const int32_t*>(data) != 0; }
@@ -66,7 +81,7 @@ std::vector<float> Tensor::floats() const {
   std::vector<float> values(
       std::accumulate(shape.begin(), shape.end(), int64_t{1}, std::multiplies<>()));
   if (type == kHalf) {
-    cpu::widen(static_cast<const uint16_t*>(data), static_cast<int>(values.size()), values.data());
+    cpu::kernels().widen(static_cast<const cpu::Half*>(data), values.size(), values.data());
   } else {
     std::copy_n(static_cast<const float*>(data), values.size(), values.data());
   }
@@ -86,7 +101,9 @@ Tensor Call::output(int index, const std::vector<int64_t>& shape) const {
 }
 
 cpu::View Call::output_view(int index, cpu::Grid grid, int channels) const {
-  return output(index, {grid.height, grid.width, channels}).view(grid, channels);
+  const cpu::View view = output(index, {grid.height, grid.width, channels}).view(grid, channels);
+  ask_for_large_pages(view);
+  return view;
 }
 
 cpu::Planes Call::output_planes(int index, cpu::Grid grid, int channels) const {

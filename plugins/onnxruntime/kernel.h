@@ -2,7 +2,7 @@
 //
 // Note [Two layouts]
 // In the ONNX file every tensor is 1xCxHxW. When our convolutions replace its functions, the
-// tensors that pass between them are FP32 HxWxC instead, with C raised to eight if it is less. The
+// tensors that pass between them are HxWxC instead, with C raised to eight if it is less. The
 // rank tells them apart, and the graph's own inputs and outputs keep their declared form.
 #pragma once
 
@@ -67,7 +67,6 @@ struct Definition {
 std::vector<Definition> matching_operators();
 std::vector<Definition> convolution_operators();
 
-// Adds the operators that this CPU can run.
 void add_operators(const OrtApi* table, OrtSessionOptions* options);
 
 }  // namespace mtu::ort

@@ -5,7 +5,6 @@
 #include <map>
 #include <mutex>
 
-#include "cpu/simd.h"
 #include "kernel.h"
 
 namespace mtu::ort {
@@ -77,9 +76,7 @@ struct Domain {
   explicit Domain(const OrtApi* table) : api(table) {
     api.check(api.CreateCustomOpDomain("mtu", &handle));
     add(matching_operators());
-#ifdef __x86_64__
-    if (cpu::has_avx2()) add(convolution_operators());
-#endif
+    add(convolution_operators());
   }
 
   void add(const std::vector<Definition>& definitions) {

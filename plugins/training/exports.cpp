@@ -1,63 +1,98 @@
 // The convolution kernels for mtu_train, which calls them through ctypes. Not a public interface.
 
-#include "cpu/winograd.h"
-#include "weight_gradient.h"
+#include <optional>
+
+#include "cpu/kernels.h"
+#include "cpu/phase_filter.h"
 
 using namespace mtu::cpu;
 
-// Mirrored by _Layer in mtu_train/_fast_layers.py. A side with four phases is twice as large.
-struct MtuLayer {
-  int images, height, width, size, inputs, input_phases, outputs, output_phases;
+// Mirrored by _Shape in mtu_train/_fast_layers.py. Pixels are dense and channels-last.
+struct MtuShape {
+  int images, height, width;  // of the input
+  int outputs, inputs, size;
+  int output_stride, input_stride, row_stride, column_stride;  // of the weights
+  int scale;  // 1 for a transposed layer of stride 2, -1 for a plain one, else 0
 };
 
 namespace {
 
-std::vector<View> views(const float* data, Grid grid, int channels, int phases) {
-  if (phases == 1) return {View::dense(data, grid, channels)};
-  const View whole = View::dense(data, {2 * grid.height, 2 * grid.width}, channels);
-  return {whole.phase(0), whole.phase(1), whole.phase(2), whole.phase(3)};
-}
+class Layer {
+ public:
+  Layer(const MtuShape& s, const float* weights)
+      : shape_(s), given_{weights,         s.outputs,      s.inputs,     s.size,         s.size / 2,
+                          s.output_stride, s.input_stride, s.row_stride, s.column_stride} {
+    if (s.scale) phased_.emplace(given_, s.scale > 0);
+  }
 
-void convolve(Grid grid, const Filter& filter, const std::vector<View>& sources,
+  const Filter& filter() const { return phased_ ? phased_->filter : given_; }
+
+  std::vector<View> input(const float* data) const {
+    return views(data, shape_.inputs, {shape_.height, shape_.width}, shape_.scale < 0);
+  }
+  std::vector<View> output(const float* data) const {
+    return views(data, shape_.outputs, output_grid(), shape_.scale > 0);
+  }
+  Index output_pixels() const { return shape_.images * output_grid().pixels(); }
+
+  // Writes size x size x inputs x outputs floats.
+  void weight_gradient(const float* pixels, const float* gradient, float* result) const {
+    const Filter& used = filter();
+    const Scratch of_phases(phased_ ? Index{4} * used.inputs * used.outputs : 0);
+    kernels().weight_gradient(used.size, used.padding, input(pixels), output(gradient),
+                              phased_ ? of_phases.get() : result);
+    if (!phased_) return;
+    phased_->for_weights([&](Index here, Index there) { result[there] = of_phases.get()[here]; },
+                         Filter::by_tap(result, shape_.outputs, shape_.inputs, shape_.size, 1));
+  }
+
+ private:
+  Grid output_grid() const {
+    const auto scaled = [&](int side) { return ((side << (shape_.scale + 1)) + 1) / 2; };
+    return {scaled(shape_.height), scaled(shape_.width)};
+  }
+
+  std::vector<View> views(const float* data, int channels, Grid grid, bool phases) const {
+    const View whole = View::dense(data, false, channels, grid.area(), shape_.images);
+    return phases ? whole.phases() : std::vector{whole};
+  }
+
+  MtuShape shape_;
+  Filter given_;
+  std::optional<PhaseFilter> phased_;
+};
+
+void convolve(const Filter& filter, Rounding rounding, const std::vector<View>& sources,
               const std::vector<View>& outputs, const float* bias, bool relu) {
   std::vector<Target> targets;
   for (const View& view : outputs) targets.push_back({view, bias, relu});
-  Winograd(filter).run(grid, sources, targets, [](int count, const auto& task) {
-    for (int i = 0; i < count; ++i) task(i);
-  });
+  kernels().winograd(filter, rounding)->run(sources, targets, serial);
 }
 
 }  // namespace
 
-// Weights and their gradients are size x size x inputs x outputs, counting every phase.
 #pragma GCC visibility push(default)
 extern "C" {
 
-int mtu_training_supported() { return has_avx2(); }
-
-void mtu_training_forward(const MtuLayer* layer, const float* input, const float* weights,
+void mtu_training_forward(const MtuShape* shape, const float* input, const float* weights,
                           const float* bias, float* output, int relu) {
-  const auto [images, height, width, size, inputs, input_phases, outputs, output_phases] = *layer;
-  const Grid grid{height, width, images};
-  const int k = inputs * input_phases, n = outputs * output_phases;
-  convolve(grid, {weights, n, k, size, 1, n, size * k * n, k * n},
-           views(input, grid, inputs, input_phases), views(output, grid, outputs, output_phases),
-           bias, relu);
+  const Layer layer(*shape, weights);
+  convolve(layer.filter(), Rounding::kFine, layer.input(input), layer.output(output), bias, relu);
 }
 
-void mtu_training_backward(const MtuLayer* layer, const float* input, const float* weights,
-                           const float* output_gradient, float* input_gradient,
-                           float* weights_gradient) {
-  const auto [images, height, width, size, inputs, input_phases, outputs, output_phases] = *layer;
-  const Grid grid{height, width, images};
-  const int k = inputs * input_phases, n = outputs * output_phases;
-  const std::vector<View> gradients = views(output_gradient, grid, outputs, output_phases);
-  weight_gradient(grid, size, views(input, grid, inputs, input_phases), gradients,
-                  weights_gradient);
+// `output` is given if the layer has a ReLU, and `input_gradient` if it is wanted.
+void mtu_training_backward(const MtuShape* shape, const float* input, const float* weights,
+                           const float* output, const float* output_gradient, float* input_gradient,
+                           float* weights_gradient, float* bias_gradient) {
+  const Layer layer(*shape, weights);
+  const Scratch gated(output ? layer.output_pixels() * shape->outputs : 0);
+  kernels().bias_gradient(output_gradient, output, layer.output_pixels(), shape->outputs,
+                          gated.get(), bias_gradient);
+  const float* gradient = output ? gated.get() : output_gradient;
+  layer.weight_gradient(input, gradient, weights_gradient);
   if (!input_gradient) return;
-  const Filter turned{weights + (size * size - 1) * k * n, k, n, size, n, 1, -size * k * n, -k * n};
-  convolve(grid, turned, gradients, views(input_gradient, grid, inputs, input_phases), nullptr,
-           false);
+  convolve(layer.filter().transposed(), Rounding::kCoarse, layer.output(gradient),
+           layer.input(input_gradient), nullptr, false);
 }
 }
 #pragma GCC visibility pop

@@ -1,7 +1,8 @@
 """Training on the runtime's Winograd kernels, which on one CPU thread far outrun PyTorch's."""
 
 import ctypes
-from functools import cache, partial
+import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,13 +11,13 @@ from torch import Tensor, nn
 
 from mtu_runtime._native import library
 
-_LEAST_CHANNELS = 8  # one vector
-_Layer = ctypes.c_int * 8  # MtuLayer in plugins/training/exports.cpp
+_LEAST_CHANNELS = 8  # kLeastChannels in plugins/cpu/tensor.h
+_Shape = ctypes.c_int * 11  # MtuShape in plugins/training/exports.cpp
 _Convolution = nn.Conv2d | nn.ConvTranspose2d
 
 
 def is_supported() -> bool:
-    return hasattr(library(), "mtu_training_supported") and bool(library().mtu_training_supported())
+    return True
 
 
 def accelerate(module: nn.Module) -> None:
@@ -40,32 +41,18 @@ def _chain(layers: list[_Convolution], features: Tensor) -> Tensor:
 
 def _convolve(layer: _Convolution, features: Tensor, *, relu: bool) -> Tensor:
     transposed = isinstance(layer, nn.ConvTranspose2d)
-    weights = layer.weight.permute(2, 3, 0, 1) if transposed else layer.weight.permute(2, 3, 1, 0)
+    weights = layer.weight.transpose(0, 1) if transposed else layer.weight
     bias = layer.bias
     assert bias is not None
-    more_in, more_out = (max(_LEAST_CHANNELS - count, 0) for count in weights.shape[2:])
-    pixels = features.permute(0, 2, 3, 1)
+    more_out, more_in = (max(_LEAST_CHANNELS - count, 0) for count in weights.shape[:2])
     if more_in or more_out:
-        weights, bias = F.pad(weights, (0, more_out, 0, more_in)), F.pad(bias, (0, more_out))
-        pixels = F.pad(pixels, (0, more_in)) if more_in else pixels
-    phases = (1, 1)
-    if layer.stride == (2, 2):
-        phases = (1, 4) if transposed else (4, 1)
-        taps = F.pad(weights.flatten(0, 1), (0, 0, 0, 0, 0, 1))
-        by_phase = taps.index_select(0, _phase_taps(transposed)).unflatten(0, (3, 3, 4))
-        weights = by_phase.transpose(2, 3).flatten(3) if transposed else by_phase.flatten(2, 3)
-    result: Tensor = _Winograd.apply(pixels.contiguous(), weights.contiguous(), bias, phases, relu)  # type: ignore[no-untyped-call]
-    return (result[..., :-more_out] if more_out else result).permute(0, 3, 1, 2)
-
-
-@cache
-def _phase_taps(transposed: bool) -> Tensor:
-    """A layer of stride 2 as 3×3 taps on four phases: the index of each, or one past the last."""
-    size = 4 if transposed else 3
-    along = torch.arange(2) + 1 + (-2 if transposed else 2) * torch.arange(-1, 2)[:, None]
-    y, x = along[:, None, :, None], along[None, :, None, :]
-    exists = (y >= 0) & (y < size) & (x >= 0) & (x < size)
-    return (y * size + x).where(exists, size * size).flatten()
+        weights = F.pad(weights, (0, 0, 0, 0, 0, more_in, 0, more_out))
+        bias = F.pad(bias, (0, more_out))
+    if more_in:
+        features = F.pad(features.permute(0, 2, 3, 1), (0, more_in)).permute(0, 3, 1, 2)
+    scale = 1 if transposed else -1 if layer.stride == (2, 2) else 0
+    result: Tensor = _Winograd.apply(features, weights, bias, scale, relu)  # type: ignore[no-untyped-call]
+    return result[:, :-more_out] if more_out else result
 
 
 def _addresses(*tensors: Tensor | None) -> list[ctypes.c_void_p]:
@@ -75,31 +62,32 @@ def _addresses(*tensors: Tensor | None) -> list[ctypes.c_void_p]:
 class _Winograd(torch.autograd.Function):
     @staticmethod
     def forward(
-        context: Any,
-        pixels: Tensor,
-        weights: Tensor,
-        bias: Tensor,
-        phases: tuple[int, int],
-        relu: bool,
+        context: Any, features: Tensor, weights: Tensor, bias: Tensor, scale: int, relu: bool
     ) -> Tensor:
-        images, height, width, inputs = pixels.shape
-        shrink, grow = (2 if count == 4 else 1 for count in phases)
-        height, width = height // shrink, width // shrink
-        layer = _Layer(images, height, width, len(weights), inputs, phases[0], len(bias), phases[1])
-        result = pixels.new_empty(images, height * grow, width * grow, len(bias))
-        library().mtu_training_forward(layer, *_addresses(pixels, weights, bias, result), relu)
-        context.layer, context.relu = layer, relu
-        context.save_for_backward(pixels, weights, result)
+        features = features.contiguous(memory_format=torch.channels_last)
+        images, _, *sides = features.shape
+        context.shape = _Shape(images, *sides, *weights.shape[:3], *weights.stride(), scale)
+        result = torch.empty(
+            (images, weights.shape[0], *(math.ceil(side * 2**scale) for side in sides)),
+            memory_format=torch.channels_last,
+        )
+        addresses = _addresses(features, weights, bias, result)
+        library().mtu_training_forward(context.shape, *addresses, relu)
+        context.save_for_backward(features, weights, result if relu else None)
         return result
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        pixels, weights, result = context.saved_tensors
-        if context.relu:
-            gradient = torch.ops.aten.threshold_backward(gradient, result, 0)
-        gradient = gradient.contiguous()
-        of_pixels = torch.empty_like(pixels) if context.needs_input_grad[0] else None
-        of_weights = torch.empty_like(weights)
-        addresses = _addresses(pixels, weights, gradient, of_pixels, of_weights)
-        library().mtu_training_backward(context.layer, *addresses)
-        return of_pixels, of_weights, gradient.flatten(0, 1).sum(0).sum(0), None, None
+        features, weights, result = context.saved_tensors
+        gradient = gradient.contiguous(memory_format=torch.channels_last)
+        outputs, inputs, size, _ = weights.shape
+        of_features = torch.empty_like(features) if context.needs_input_grad[0] else None
+        of_weights = torch.empty_strided(
+            weights.shape, (1, outputs, size * inputs * outputs, inputs * outputs)
+        )
+        of_bias = torch.empty(outputs)
+        addresses = _addresses(
+            features, weights, result, gradient, of_features, of_weights, of_bias
+        )
+        library().mtu_training_backward(context.shape, *addresses)
+        return of_features, of_weights, of_bias, None, None

@@ -1,0 +1,73 @@
+// The vector kernels, in the widest form that this CPU runs.
+//
+// Note [Phases]
+// A map's four phases are every second pixel of it, from each corner of a 2x2 block. A layer of
+// stride 2 is a 2x2 convolution with its input's phases as sources, and a transposed one is a 2x2
+// convolution with its output's phases as targets. So Winograd's method serves both.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "tensor.h"
+
+namespace mtu::cpu {
+
+// Receives relu(sum + bias) + skip, where the bias and the skip may be absent. A skip covers the
+// view's area.
+struct Target {
+  View view;
+  const float* bias = nullptr;
+  bool relu = false;
+  View skip = {};
+};
+
+// The sources' channels follow one another, and so do the targets'.
+class Convolution {
+ public:
+  virtual ~Convolution() = default;
+  virtual void run(const std::vector<View>& sources, const std::vector<Target>& targets,
+                   const Parallel& parallel) const = 0;
+};
+
+// Convolves the sum of some maps. The result takes a bias and a ReLU, and fills `area` of `to`.
+class StridedConvolution {
+ public:
+  virtual ~StridedConvolution() = default;
+  virtual Area reach(Area area) const = 0;  // the input that it reads
+  virtual void run(const std::vector<View>& terms, const Planes& to, Area area) const = 0;
+};
+
+// A convolution is faster if it may round about as much as FP16 storage does.
+enum class Rounding { kFine, kCoarse };
+
+struct Kernels {
+  const char* name;
+
+  // Of stride 1 and size 2, 3 or 5.
+  std::unique_ptr<Convolution> (*winograd)(const Filter& filter, Rounding rounding);
+  std::unique_ptr<StridedConvolution> (*strided)(const Filter& filter, const float* bias,
+                                                 int stride);
+
+  // Fills row y from a line of each channel, in the view's precision. Further channels are zero.
+  void (*interleave)(const char* const* lines, int channels, const View& to, int y);
+  // Copies the view's area, and as many channels as `to` has. An FP16 view needs FP16 planes.
+  void (*deinterleave)(const View& from, const Planes& to);
+  void (*widen)(const Half* from, Index count, float* to);
+
+  // Writes each cell's best displacement: a plane of dx, then one of dy.
+  void (*match)(const Planes& features, const Planes& previous, int32_t* displacement,
+                const Parallel& parallel);
+
+  // Of a Winograd convolution. Writes size x size x inputs x outputs floats.
+  void (*weight_gradient)(int size, int padding, const std::vector<View>& sources,
+                          const std::vector<View>& output_gradients, float* result);
+  // Sums dense FP32 pixels into `sums`. With `active`, it first copies them to `gated`, with zeros
+  // wherever `active` is not positive.
+  void (*bias_gradient)(const float* gradient, const float* active, Index pixels, int channels,
+                        float* gated, float* sums);
+};
+
+const Kernels& kernels();
+
+}  // namespace mtu::cpu

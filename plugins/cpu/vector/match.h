@@ -1,0 +1,151 @@
+// Correlation and argmax, fused.
+//
+// Note [Scores as matrix products]
+// Four cells side by side search 24 columns between them, so for each dy their scores are one 4x24
+// matrix product. Each cell's row is stored shifted by its place among the four, which lines up the
+// same dx in the same lane. Window sums and the argmax then run along whole vectors, over the last
+// five rows of a narrow strip, so the 441 score maps never exist.
+#pragma once
+
+#include "gemm.h"
+#include "layout.h"
+
+namespace mtu::cpu {
+namespace {
+
+constexpr int kRadius = 10, kSpan = 2 * kRadius + 1, kWindow = 5, kHalo = kWindow / 2;
+constexpr int kGroup = 4, kSlots = kSpan + kGroup - 1;
+constexpr int kScoreFold = kSlots % kLanes ? 2 : 1;  // see Note [Folding]
+constexpr int kScoreFloats = round_up(kSpan * kSlots, kLanes);
+constexpr Index kCellFloats = odd_lines(kScoreFloats + kGroup);
+constexpr int kStripColumns = 44, kStripRows = 96;
+constexpr int kScoredColumns = kStripColumns + 2 * kHalo;
+constexpr int kSearchedColumns = round_up(kScoredColumns + 2 * kRadius, kLanes);
+constexpr float kNormFloor = 1e-12f;
+
+// One row of unit vectors, zero outside the map: `Columns` cells for each kScoreFold channels.
+template <int Columns>
+void normalise_row(const Planes& planes, int y, int left, float* row) {
+  const int channels = round_up(planes.channels, kScoreFold);
+  std::fill_n(row, Index{channels} * Columns, 0.f);
+  if (y < 0 || y >= planes.grid.height) return;
+  const int begin = std::max(left, 0), count = std::min(left + Columns, planes.grid.width) - begin;
+  float norms[Columns] = {};
+  for (int c = 0; c < planes.channels; ++c) {
+    float* line = row + Index{c} * Columns;
+    char* from = planes.at(c, y, begin);
+    if (planes.half) {
+      widen(as<Half>(from), count, line + begin - left);
+    } else {
+      std::copy_n(as<float>(from), count, line + begin - left);
+    }
+    // The next row of each channel is far from this one, where the hardware does not look.
+    const char* next = planes.at(c, std::min(y + 1, planes.grid.height - 1), begin);
+    for (int byte = 0; byte < count * element_bytes(planes.half); byte += kLineBytes) {
+      __builtin_prefetch(next + byte, 0, 2);
+    }
+    for (int x = 0; x < Columns; ++x) norms[x] += line[x] * line[x];
+  }
+  for (float& norm : norms) norm = 1 / std::max(std::sqrt(norm), kNormFloor);
+  for (int c = 0; c < channels; c += kScoreFold, row += kScoreFold * Columns) {
+    float lines[kScoreFold][Columns];
+    std::memcpy(lines, row, sizeof lines);
+    for (int x = 0; x < Columns; ++x) {
+      for (int i = 0; i < kScoreFold; ++i) row[x * kScoreFold + i] = lines[i][x] * norms[x];
+    }
+  }
+}
+
+__attribute__((noinline)) inline void score_group(const float* current, const float* previous,
+                                                  int steps, float* scores) {
+  Block<kGroup, kSlots * kScoreFold / kLanes, kScoreFold> block;
+  block.add_product(current, kScoreFold, kScoredColumns * kScoreFold, previous,
+                    kSearchedColumns * kScoreFold, steps);
+  block.write(scores, kCellFloats - 1);
+}
+
+// For each slot of a cell's scores: its displacement's index, and what bars a slot that has none.
+struct Slots {
+  alignas(Vec) float index[kScoreFloats] = {}, penalty[kScoreFloats] = {};
+
+  constexpr Slots() {
+    for (int slot = 0; slot < kScoreFloats; ++slot) {
+      const int dy = slot / kSlots, dx = slot % kSlots;
+      index[slot] = static_cast<float>(dy * kSpan + dx);
+      penalty[slot] = dy < kSpan && dx < kSpan ? 0 : -kInfinity;
+    }
+  }
+};
+
+// Adds up five cells' scores across, keeps that for later rows, and adds the four rows above.
+// Every displacement is summed in the same order, so equal scores stay equal.
+MTU_INLINE int best_of_window(const float* scores, float* const (&rows)[kWindow], Index cell) {
+  static constexpr Slots kAll;
+  constexpr int kChains = 2;  // one alone would wait for each comparison
+  static_assert(kScoreFloats % kLanes == 0);
+  Vec best[kChains], winner[kChains];
+  for (int i = 0; i < kChains; ++i) best[i] = splat(-kInfinity), winner[i] = Vec{};
+  for (int next = 0; next < kScoreFloats; next += kChains * kLanes) {
+    MTU_UNROLL for (int i = 0; i < kChains; ++i) {
+      const int at = next + i * kLanes;
+      if (at >= kScoreFloats) break;
+      Vec sum = load(kAll.penalty + at);
+      MTU_UNROLL for (int x = 0; x < kWindow; ++x) sum += load(scores + x * kCellFloats + at);
+      store(rows[0] + cell + at, sum);
+      MTU_UNROLL for (int y = 1; y < kWindow; ++y) sum += load(rows[y] + cell + at);
+      winner[i] = sum > best[i] ? load(kAll.index + at) : winner[i];
+      best[i] = sum > best[i] ? sum : best[i];
+    }
+  }
+  const Vec highest = greatest(at_least(best[0], best[1]));
+  for (int i = 0; i < kChains; ++i) winner[i] = best[i] == highest ? -winner[i] : -kInfinity;
+  return static_cast<int>(-greatest(at_least(winner[0], winner[1]))[0]);
+}
+
+inline void match_strip(const Planes& features, const Planes& previous, Area strip,
+                        int32_t* displacement) {
+  const int steps = divide_up(features.channels, kScoreFold), columns = strip.width();
+  const Index searched_row = Index{steps} * kScoreFold * kSearchedColumns;
+  constexpr Index kSumsRow = kStripColumns * kCellFloats;
+  const Scratch memory(kWindow * kSumsRow + kScoredColumns * kCellFloats + kLineFloats +
+                       (kSpan + 1) * searched_row);
+  float* sums = memory.get();
+  float* scores = sums + kWindow * kSumsRow + kLineFloats;
+  float* searched = scores + kScoredColumns * kCellFloats;  // a ring of kSpan rows
+  float* current = searched + kSpan * searched_row;
+  std::fill(sums, searched, 0.f);
+  const int start = strip.top - kHalo;
+  for (int y = start - 2 * kRadius; y < strip.bottom + kHalo; ++y) {
+    normalise_row<kSearchedColumns>(previous, y + kRadius, strip.left - kHalo - kRadius,
+                                    searched + (y - start + 2 * kRadius) % kSpan * searched_row);
+    if (y < start) continue;
+    normalise_row<kScoredColumns>(features, y, strip.left - kHalo, current);
+    for (int dy = 0; dy < kSpan; ++dy) {
+      const float* row = searched + (y - start + dy) % kSpan * searched_row;
+      for (int x = 0; x < columns + 2 * kHalo; x += kGroup) {
+        score_group(current + x * kScoreFold, row + x * kScoreFold, steps,
+                    scores + x * kCellFloats + dy * kSlots);
+      }
+    }
+    float* rows[kWindow];
+    for (int i = 0; i < kWindow; ++i) {
+      rows[i] = sums + (y - start + kWindow - i) % kWindow * kSumsRow;
+    }
+    for (int x = 0; x < columns; ++x) {
+      const int best = best_of_window(scores + x * kCellFloats, rows, x * kCellFloats);
+      if (y - kHalo < strip.top) continue;
+      int32_t* dx = displacement + Index{y - kHalo} * features.grid.width + strip.left + x;
+      dx[0] = best % kSpan - kRadius;
+      dx[features.grid.pixels()] = best / kSpan - kRadius;
+    }
+  }
+}
+
+inline void match(const Planes& features, const Planes& previous, int32_t* displacement,
+                  const Parallel& parallel) {
+  for_patches(features.grid.area(), {kStripRows, kStripColumns}, kGroup, parallel,
+              [&](Area strip) { match_strip(features, previous, strip, displacement); });
+}
+
+}  // namespace
+}  // namespace mtu::cpu

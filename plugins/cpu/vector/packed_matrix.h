@@ -1,0 +1,135 @@
+// Weights laid out in the order that the multiply-add loop reads them, as panels of columns.
+#pragma once
+
+#include "gemm.h"
+#include "read_ahead.h"
+
+namespace mtu::cpu {
+namespace {
+
+constexpr int kRowMultiple = 8;
+
+// Each row of the left factor is `runs` separate runs of `depth` floats.
+struct Product {
+  const float* left;
+  Index row_stride, run_stride, result_stride;
+  int rows, runs, depth;
+};
+
+template <int Vectors, int Fold>
+__attribute__((noinline)) void multiply_panel(const Product& p, const float* panel, float* result,
+                                              ReadAhead& ahead) {
+  constexpr int kRows = kRowMultiple * Vectors < kRegisters ? kRowMultiple : kRowMultiple / 2;
+  constexpr int kWidth = Vectors * kLanes;
+  const int steps = p.depth / Fold;
+  for (int row = 0; row < p.rows; row += kRows) {
+    if (Vectors > 1) ahead.fetch_some();
+    Block<kRows, Vectors, Fold> block;
+    const float* weights = panel;
+    int run = 0;
+    do {
+      const float* left = p.left + row * p.row_stride + run * p.run_stride;
+      block.add_product(left, p.row_stride, Fold, weights, kWidth, steps);
+      weights += steps * kWidth;
+      if (p.depth % Fold) {  // overlaps the last step, with zero weights there
+        block.add_step(left + p.depth - Fold, p.row_stride, weights);
+        weights += kWidth;
+      }
+    } while (++run < p.runs);
+    if constexpr (Vectors == 1 && Fold > 1) {
+      block.write_narrow(result + row * p.result_stride, p.result_stride);
+    } else {
+      block.write(result + row * p.result_stride, p.result_stride);
+    }
+  }
+}
+
+// See Note [Folding].
+struct Panel {
+  int vectors, fold;
+  void (*multiply)(const Product&, const float* panel, float* result, ReadAhead&);
+
+  template <int Vectors, int Fold>
+  static Panel of() {
+    return {Vectors, Fold, multiply_panel<Vectors, Fold>};
+  }
+
+  // The next panel, when this many columns are left. Three vectors keep the multipliers busiest.
+  static Panel next(int columns) {
+    constexpr int kHalf = kLanes / 2;
+    if (columns > 5 * kHalf) return of<3, 1>();
+    if (columns >= 4 * kHalf) return of<2, 1>();
+    if constexpr (kLanes >= 16) {
+      if (columns > 2 * kHalf && columns <= 3 * kHalf + 4) return of<3, 2>();
+      if (columns <= kLanes / 8) return of<1, 8>();
+    }
+    if constexpr (kLanes >= 8) {
+      if (columns <= kLanes / 4) return of<1, 4>();
+    }
+    if (columns > 3 * kHalf) return of<2, 1>();
+    return columns > kHalf ? of<1, 1>() : of<1, 2>();
+  }
+
+  int columns() const { return vectors * kLanes / fold; }
+  Index floats_per_run(int depth) const { return Index{divide_up(depth, fold)} * vectors * kLanes; }
+};
+
+class Packing {
+ public:
+  // The depth is kLeastChannels or more.
+  Packing(int runs, int depth, int columns) : runs_(runs), depth_(depth), columns_(columns) {
+    for (int done = 0; done < columns; done += panels_.back().columns()) {
+      panels_.push_back(Panel::next(columns - done));
+      size_ += runs * panels_.back().floats_per_run(depth);
+    }
+  }
+
+  int depth() const { return depth_; }
+  int columns() const { return columns_; }
+  Index size() const { return size_; }
+
+  // How often a product of this many rows calls ReadAhead::fetch_some, at least.
+  int fetches(int rows) const {
+    int wide = 0;
+    for (const Panel& panel : panels_) wide += panel.vectors > 1;
+    return std::max(wide * divide_up(rows, kRegisters / 4), 1);
+  }
+
+  // Calls place(index, run, k, column) for each weight. The indices that it leaves out hold zeros.
+  template <typename Place>
+  void for_weights(Place place) const {
+    Index start = 0;
+    int first = 0;
+    for (const Panel& panel : panels_) {
+      const int fold = panel.fold, count = std::min(panel.columns(), columns_ - first);
+      for (int run = 0; run < runs_; ++run) {
+        for (int next = 0; next < depth_; next += fold, start += panel.vectors * kLanes) {
+          const int from = std::min(next, depth_ - fold);
+          for (int k = next; k < from + fold; ++k) {
+            for (int i = 0; i < count; ++i) place(start + i * fold + k - from, run, k, first + i);
+          }
+        }
+      }
+      first += panel.columns();
+    }
+  }
+
+  // May read and write rows up to a multiple of kRowMultiple, and columns up to one of kLanes.
+  void multiply(const float* left, Index row_stride, Index run_stride, int rows,
+                const float* packed, float* result, Index result_stride, ReadAhead& ahead) const {
+    const Product product{left, row_stride, run_stride, result_stride, rows, runs_, depth_};
+    for (const Panel& panel : panels_) {
+      panel.multiply(product, packed, result, ahead);
+      packed += runs_ * panel.floats_per_run(depth_);
+      result += panel.columns();
+    }
+  }
+
+ private:
+  int runs_, depth_, columns_;
+  Index size_ = 0;
+  std::vector<Panel> panels_;
+};
+
+}  // namespace
+}  // namespace mtu::cpu
