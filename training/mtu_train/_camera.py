@@ -61,7 +61,7 @@ def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
     return Camera(
         exposure=exposure if blurs else 0.0,
         curve=random_curve(rng),
-        highlight_gain=sometimes(0.25, 1, 5) or 1.0,
+        highlight_gain=sometimes(0.2, 1, 4) or 1.0,
         readout=sometimes(0.5, 0.2, 1.0) / 720,
         subframes=int(sometimes(0.12, 7, 14)),
         softness=sometimes(1.0 if mosaic else 0.15, 0.5, 1.1),

@@ -69,13 +69,13 @@ def hlg() -> Curve:
 
 
 def random_curve(rng: np.random.Generator) -> Curve:
-    match rng.choice(5, p=[0.3, 0.24, 0.16, 0.24, 0.06]):
+    match rng.choice(5, p=[0.38, 0.27, 0.14, 0.16, 0.05]):
         case 0:
             return gamma(1)
         case 1:
-            return gamma(rng.uniform(1.2, 2.6))
+            return gamma(rng.uniform(1.2, 2.4))
         case 2:
-            return s_curve(rng.uniform(1.4, 2.4), rng.uniform(0.5, 0.95))
+            return s_curve(rng.uniform(1.2, 2.2), rng.uniform(0.5, 0.95))
         case 3:
             return logarithmic(rng.uniform(3, 6.5))
         case _:

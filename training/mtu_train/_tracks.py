@@ -7,6 +7,7 @@ input frames are all cut at the patch's present place, so they move as in a full
 tells the aligner where the last step's state lies.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,8 +23,8 @@ from ._footage import Footage
 from ._recipe import Recipe
 from ._training_clip import TrainingClip
 
-_TRACKS_PER_SLOT = 8  # tracks take turns, so that successive steps see different content
-_CLIPS_PER_KIND = 12
+_TRACKS_PER_SLOT = 24  # tracks take turns, so that successive steps see different content
+_SHELVED_CLIPS = 120  # with few, the weights chase the cameras of the moment
 _USES_PER_CLIP = 4  # a clip holds many patches, and costs more to make than one to learn from
 _LONG_TRACK = 48  # frames; a few tracks run this long, so that the state learns not to drift
 
@@ -126,7 +127,7 @@ class TrackPool:
     def _clip(self) -> TrainingClip:
         odds = np.array(list(self._mix.values()))
         kind = str(self._rng.choice(list(self._mix), p=odds / odds.sum()))
-        place = (kind, int(self._rng.integers(_CLIPS_PER_KIND)))
+        place = (kind, int(self._rng.integers(math.ceil(_SHELVED_CLIPS * self._mix[kind]))))
         if place not in self._shelves or self._shelves[place].uses == _USES_PER_CLIP:
             clip = self._footage.clip(self._rng, kind, varied=not self._recipe.as_published)
             self._shelves[place] = _Shelved(clip)
