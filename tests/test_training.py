@@ -111,7 +111,6 @@ def test_faulty_pairs_are_named_before_training(command):
     command("train", ok=False).assert_refused("nothing to train on")
 
 
-@pytest.mark.skipif(not _fast_layers.is_supported(), reason="needs AVX2")
 @pytest.mark.parametrize("channels", [5, 26])
 def test_fast_layers_give_pytorchs_gradients(channels):
     plain = random_model(1, channels, 1).requires_grad_(True)

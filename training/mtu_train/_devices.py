@@ -8,7 +8,7 @@ from mtu_runtime._options import Device
 
 def torch_device(device: Device, gpu: int) -> torch.device:
     present = gpu < torch.cuda.device_count()
-    if device == Device.cuda and not present:
+    if device in (Device.cuda, Device.tensorrt) and not present:
         raise DeviceError(
             f"PyTorch finds no GPU {gpu}. Install its CUDA build, or use --device cpu."
         )

@@ -16,10 +16,6 @@ _Shape = ctypes.c_int * 11  # MtuShape in plugins/training/exports.cpp
 _Convolution = nn.Conv2d | nn.ConvTranspose2d
 
 
-def is_supported() -> bool:
-    return True
-
-
 def accelerate(module: nn.Module) -> None:
     """Reroute the convolutions of `module`. Its parameters and results stay the same."""
     for child in module.children():

@@ -40,7 +40,7 @@ class Trainer:
         self._objective = Objective(model, recipe).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.averaged = copy.deepcopy(model).requires_grad_(False)
         self._shard, self._workers = recipe.batch, ThreadPoolExecutor(1)
-        if device.type == "cpu" and _fast_layers.is_supported():
+        if device.type == "cpu":
             # Those kernels use one thread each, so the threads share out the batch instead.
             _fast_layers.accelerate(self._objective)
             self._shard = _CLIPS_PER_SHARD
