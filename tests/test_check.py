@@ -8,7 +8,7 @@ from mtu_export import _check_reference
 from mtu_export._checkpoint import save_model
 from mtu_export._graph import STORED_DIGEST, export_step
 from mtu_export._sequence_check import FrameResult, failures
-from mtu_runtime._onnx_backend import _OnnxStream
+from mtu_runtime._onnx_stream import OnnxStream
 from mtu_runtime._tolerances import FP16
 from support.media import make_video
 from support.models import random_model, saved_onnx
@@ -59,7 +59,7 @@ def test_shipped_fp16_passes_and_admits_to_fp32_on_a_cpu(command, stacks):
 
 
 def test_stale_state_fails_even_when_the_frames_agree(check, deaf, monkeypatch):
-    step = _OnnxStream.step
+    step = OnnxStream.step
 
     def stale_step(stream, window, *, first):
         if not first:
@@ -67,7 +67,7 @@ def test_stale_state_fails_even_when_the_frames_agree(check, deaf, monkeypatch):
             stream._outputs["detail"].update_inplace(stream.oldest)
         return step(stream, window, first=first)
 
-    monkeypatch.setattr(_OnnxStream, "step", stale_step)
+    monkeypatch.setattr(OnnxStream, "step", stale_step)
     report = check(deaf[0], checkpoint=deaf[1])
     assert min(frame["psnr"] for frame in report["runs"][0]["frames"]) > 100
     assert any("state detail" in failure for failure in report["failures"])
@@ -143,13 +143,13 @@ def test_damaged_graph_fails_with_no_checkpoint(check, small_onnx):
 
 
 def test_state_that_crosses_the_cut_fails(check, small_onnx, monkeypatch):
-    step, started = _OnnxStream.step, []
+    step, started = OnnxStream.step, []
 
     def never_again(stream, window, *, first):
         started.append(first)
         return step(stream, window, first=len(started) == 1)
 
-    monkeypatch.setattr(_OnnxStream, "step", never_again)
+    monkeypatch.setattr(OnnxStream, "step", never_again)
     report = check(small_onnx, "--frames", 16)
     assert report["scene_cuts"] == [10] and not report["passed"]
     assert min(frame["psnr"] for frame in report["runs"][0]["frames"][:10]) > 70

@@ -1,13 +1,13 @@
 import os
 import shutil
 import subprocess
-from pathlib import Path
 
 import numpy as np
-import onnxruntime
 import pytest
 
-from mtu_runtime import Session
+from mtu_runtime import Session, __version__
+from mtu_runtime._treatment import LAYOUTS
+from support.libraries import onnxruntime_library
 from support.models import (
     DATA,
     REFERENCES,
@@ -25,9 +25,7 @@ EXAMPLES = ROOT / "runtime" / "cpp" / "examples"
 
 @pytest.fixture(autouse=True)
 def environment(monkeypatch):
-    library = next((Path(onnxruntime.__file__).parent / "capi").glob("libonnxruntime.so.*"))
-    monkeypatch.setenv("MTU_ONNXRUNTIME", str(library))
-    monkeypatch.setenv("LSAN_OPTIONS", f"suppressions={ROOT / 'tests' / 'cpp' / 'leaks.txt'}")
+    monkeypatch.setenv("MTU_ONNXRUNTIME", str(onnxruntime_library()))
 
 
 @pytest.fixture(scope="module")
@@ -62,12 +60,11 @@ def installed(tmp_path_factory):
     return prefix
 
 
-def through(streams, model, frames):
-    height, width = frames[0].shape[:2]
-    output = execute(
-        streams, model, width, height, frames[0].itemsize, input=np.array(frames).tobytes()
-    )
-    return np.frombuffer(output, frames[0].dtype).reshape(-1, height, width, 3)
+def through(streams, model, frames, layout="rgb", scale=1):
+    (height, width, _), like = frames[0].shape, frames[0]
+    form = (width, height, like.itemsize, LAYOUTS.index(layout), scale)
+    output = execute(streams, model, *form, input=np.array(frames).tobytes())
+    return np.frombuffer(output, like.dtype).reshape(-1, *like.shape)
 
 
 def in_python(model, frames, **options):
@@ -108,6 +105,16 @@ def test_threads_strides_and_tile_edges_under_the_sanitizers(
         atol=unit,
         rtol=0,
     )
+
+
+@pytest.mark.parametrize(
+    ("size", "layout", "scale"),
+    [((35, 43), "bgra", 0.3), ((3, 19), "bgr", 0.125), ((5, 7), "rgba", 1)],
+)
+def test_layouts_and_scales_under_the_sanitizers(program, identity_onnx, size, layout, scale):
+    frames = np.random.default_rng(0).integers(0, 256, (4, *size, len(layout)), np.uint8)
+    results = through(program("streams"), identity_onnx, frames, layout, scale)
+    np.testing.assert_array_equal(results, frames)
 
 
 def test_wrong_arguments_get_a_status_and_a_message(program, small_onnx):
@@ -157,9 +164,24 @@ def test_tensorrt_build_refuses_with_no_driver_and_still_runs_onnx(
     assert len(execute(pipe, small_onnx, "4x4", input=bytes(48))) == 48
 
 
+def test_pipe_tells_the_librarys_version(installed):
+    said = execute(installed / "bin" / "mtu-pipe", "--version")
+    assert said.decode() == f"mtu-deblur {__version__}\n"
+
+
+def test_program_built_with_the_first_header_still_runs(installed, small_onnx, tmp_path):
+    libraries = next(installed.rglob("libmtu.so")).parent
+    linking = (f"-L{libraries}", f"-Wl,-rpath,{libraries}", "-lmtu")
+    source, program = ROOT / "tests" / "cpp" / "first_release.c", tmp_path / "program"
+    execute("cc", "-std=c99", "-Werror", f"-I{DATA / 'released'}", source, *linking, "-o", program)
+    frames = as_type(panning(5, 18, 22), np.uint16)
+    output = execute(program, small_onnx, input=np.array(frames).tobytes())
+    assert output == in_python(small_onnx, frames, scene_cuts=False, native=False).tobytes()
+
+
 def test_only_our_symbols_are_exported(installed):
     listed = execute(need_program("nm"), "-D", "--defined-only", next(installed.rglob("libmtu.so")))
-    assert [line.split()[-1][:4] for line in listed.splitlines()] == [b"mtu_"] * 9
+    assert [line.split()[-1][:4] for line in listed.splitlines()] == [b"mtu_"] * 11
 
 
 @pytest.mark.parametrize("finder", ["find_package", "pkg-config"])

@@ -52,7 +52,7 @@ def test_default_export_is_valid_and_describes_itself(command):
 
 def test_shipped_onnx_is_the_shipped_checkpoint():
     shipped, fresh = onnx.load(DEFAULT_MODEL), export_step(load_model(None), fp16=True)
-    assert (shipped.graph, shipped.metadata_props) == (fresh.graph, fresh.metadata_props)
+    assert shipped == fresh
 
 
 @pytest.mark.parametrize(
@@ -126,17 +126,6 @@ def test_bad_checkpoint_is_refused(command, spoil):
 @pytest.mark.parametrize("name", ["bench", "check"])
 def test_bad_model_is_refused(command, spoil, small_onnx, name):
     command(name, spoil(small_onnx), ok=False).assert_refused("bad.onnx")
-
-
-@pytest.mark.parametrize(
-    ("metadata", "words"), [({}, "not an MTU model"), ({"mtu.format_version": "2"}, "Upgrade")]
-)
-def test_foreign_or_newer_onnx_is_refused(small_onnx, tmp_path, metadata, words):
-    model = onnx.load(small_onnx)
-    onnx.helper.set_model_props(model, metadata)
-    onnx.save(model, tmp_path / "m.onnx")
-    with pytest.raises(ModelError, match=words):
-        Engine(tmp_path / "m.onnx")
 
 
 def test_bench_reports_consistent_figures(command, small_onnx):

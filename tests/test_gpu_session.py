@@ -2,23 +2,21 @@
 
 import gc
 import inspect
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from mtu_runtime import DeviceError, Engine, FrameError, Session
+from support.libraries import pushed
 from support.models import as_type, panning, saved_onnx, two_shots
 
 
 @pytest.fixture
 def on_cpu(small_model, tmp_path):
-    session = Session(saved_onnx(small_model, tmp_path / "cpu.onnx", fp16=True), device="cpu")
-    return lambda frames: list(session.process(frames))
-
-
-def pushed(session, frames):
-    return [out for frame in frames for out in session.push(frame)] + session.flush()
+    engine = Engine(saved_onnx(small_model, tmp_path / "cpu.onnx", fp16=True), device="cpu")
+    return lambda frames, **options: list(engine.session(**options).process(frames))
 
 
 @pytest.mark.parametrize("run", [pushed, lambda session, frames: list(session.process(frames))])
@@ -92,6 +90,59 @@ def test_device_frames_stay_there_and_respect_the_callers_stream(
     assert fake_gpu.leaks() == 1 + own_stream  # the test's own
 
 
+@pytest.mark.parametrize("on_device", [True, False])
+@pytest.mark.parametrize(
+    ("options", "dtype"),
+    [
+        ({"layout": "bgr"}, np.uint8),
+        ({"layout": "bgra"}, np.float32),
+        ({"strength": 0}, np.uint8),
+        ({"strength": 1.5}, np.float32),
+        ({"layout": "rgba", "scale": 0.4, "strength": 0.7}, np.uint16),
+    ],
+)
+def test_layout_scale_and_strength_equal_the_cpus(
+    plan, fake_gpu, on_cpu, options, dtype, on_device
+):
+    from support.fake_cuda import DeviceArray, read_later
+
+    size = (75, 150) if "scale" in options else (30, 41)  # the first is too wide for the plan
+    channels = [0, 1, 2, 1][: len(options.get("layout", "rgb"))]
+    frames = [frame[..., channels] for frame in as_type(panning(9, *size), dtype)]
+    with Session(plan, **options) as session:
+        if on_device:
+            buffer, results = DeviceArray(fake_gpu, frames[0].shape, dtype), []
+            for result in session.process(buffer.write_later(frame) or buffer for frame in frames):
+                read_later(fake_gpu, result, None, results)
+            fake_gpu.queue(1).run()
+            assert fake_gpu.bytes_copied["up", True] == 0
+            assert fake_gpu.bytes_copied["down", True] == len(frames) * (64 * 48 * 12 + 4)
+        else:
+            results = list(session.process(frames))
+    np.testing.assert_array_equal(results, on_cpu(frames, **options))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_child_is_told_why_and_calls_no_driver(plan, fake_gpu):
+    engine = Engine(plan)
+    session = engine.session()
+    pushed(session, panning(1))
+    if child := os.fork():
+        assert os.waitpid(child, 0)[1] == 0
+        return engine.close()
+    status, before = 1, fake_gpu.calls.copy()
+    try:
+        for use in (engine.session, lambda: session.push(panning(1)[0])):
+            with pytest.raises(DeviceError, match="after the fork"):
+                use()
+        session.close()
+        engine.close()
+        gc.collect()
+        status = int(fake_gpu.calls != before)
+    finally:
+        os._exit(status)
+
+
 def test_bad_device_frames_are_refused(plan, fake_gpu):
     from support.fake_cuda import DeviceArray
 
@@ -107,6 +158,8 @@ def test_bad_device_frames_are_refused(plan, fake_gpu):
 def test_frame_outside_the_plans_range_names_the_remedy(plan):
     with pytest.raises(FrameError, match=r"8x8 to 128x96.*--size 200x36"):
         Session(plan).push(panning(1, 36, 200)[0])
+    with pytest.raises(FrameError, match=r"200x36, scaled to 150x27.*--size 150x27"):
+        Session(plan, scale=0.75).push(panning(1, 36, 200)[0])
 
 
 @pytest.mark.parametrize("fault", ["memory", "enqueue"])

@@ -1,10 +1,14 @@
+import gc
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import av
 import numpy as np
+import onnxruntime
 import pytest
 
 from mtu_runtime import DeviceError, Engine, FrameError, MtuError, Session, _onnx_backend
+from support.libraries import pushed
 from support.models import as_type, in_pytorch, panning, saved_onnx
 from support.tools import execute
 
@@ -17,15 +21,6 @@ def engine(small_onnx):
 
 def restore(engine, frames):
     return list(engine.session().process(frames))
-
-
-@pytest.mark.parametrize("count", [0, 1, 2, 3, 4, 5, 9])
-def test_every_frame_comes_out_in_order_two_late(engine, small_model, count):
-    frames, session = as_type(panning(count), np.float32), engine.session(scene_cuts=False)
-    ready = [session.push(frame) for frame in frames]
-    assert [*map(len, ready)] == [0, 0, *[1] * count][:count]
-    restored = [frame for frames in ready for frame in frames] + session.flush()
-    np.testing.assert_allclose(restored, in_pytorch(small_model, frames), atol=1e-4)
 
 
 @pytest.mark.parametrize("size", [(1, 1), (1, 9), (5, 2), (17, 31), (3, 8192)])
@@ -95,6 +90,8 @@ def test_sessions_on_threads_are_independent(engine):
         (lambda f: np.where(f == f.max(), np.float32("nan"), f), "NaN"),
         (lambda f: f * 255, "outside"),
         (lambda f: None, "shape"),
+        (lambda f: f[..., [0, 1, 2, 2]], "layout='rgba' or 'bgra'"),
+        (lambda f: av.VideoFrame(48, 36), r'to_ndarray\(format="rgb24"\)'),
     ],
 )
 def test_bad_frame_is_refused_and_the_stream_goes_on(engine, spoilt, words):
@@ -104,12 +101,6 @@ def test_bad_frame_is_refused_and_the_stream_goes_on(engine, spoilt, words):
         with pytest.raises(FrameError, match=words):
             session.push(spoilt(frame))
     np.testing.assert_array_equal(restored + session.flush(), restore(engine, frames))
-
-
-def test_frames_past_the_free_memory_are_refused(engine, monkeypatch):
-    monkeypatch.setattr(_onnx_backend, "free_memory", lambda: 10**8)
-    with pytest.raises(DeviceError, match=r"0\.1 GB is free"):
-        engine.session().push(np.zeros((2160, 3840, 3), np.uint8))
 
 
 def test_closing_the_engine_closes_its_sessions(small_onnx):
@@ -152,6 +143,71 @@ def test_abandoned_iterator_does_not_disturb_a_later_clip(engine):
     restored = [out for frame in frames for out in session.push(frame)]
     abandoned.close()
     np.testing.assert_array_equal(restored + session.flush(), restore(engine, frames))
+
+
+@pytest.mark.parametrize("held", [True, False])
+@pytest.mark.parametrize(
+    "then",
+    [pushed, lambda s, frames: list(s.process(frames)), lambda s, f: s.flush() + pushed(s, f)],
+)
+def test_nothing_of_an_unfinished_video_enters_the_next(engine, held, then):
+    session, second = engine.session(scene_cuts=False), panning(3, photo="coffee")
+    unfinished = session.process(panning(9))
+    next(unfinished)
+    if not held:
+        del unfinished
+        gc.collect()
+    np.testing.assert_array_equal(then(session, second), restore(engine, second))
+
+
+def test_iterator_that_lost_its_session_says_so_and_harms_nothing(engine):
+    session, frames = engine.session(), panning(6, photo="coffee")
+    earlier, later = session.process(panning(9)), session.process(frames)
+    next(earlier)
+    first = next(later)
+    with pytest.raises(MtuError, match="session of its own"):
+        next(earlier)
+    np.testing.assert_array_equal([first, *later], restore(engine, frames))
+
+
+def test_frames_pushed_before_process_belong_to_its_clip(engine):
+    session, frames = engine.session(), panning(6)
+    results = [out for frame in frames[:3] for out in session.push(frame)]
+    np.testing.assert_array_equal([*results, *session.process(frames[3:])], restore(engine, frames))
+
+
+def test_reset_inside_the_loop_starts_a_clip_with_the_next_frame(engine):
+    session, frames = engine.session(), panning(7)
+    results = session.process(frames)
+    next(results)
+    session.reset()
+    np.testing.assert_array_equal(list(results), restore(engine, frames[3:]))
+
+
+def test_failing_source_drops_its_clip(engine):
+    session, frames = engine.session(), panning(4)
+    with pytest.raises(IndexError):
+        list(session.process(frames[index] for index in range(5)))
+    assert session.flush() == []
+
+
+@pytest.mark.parametrize("scale", [1, 0.5])
+def test_strided_view_with_alpha_works(engine, scale):
+    views = (
+        np.random.default_rng(0).integers(0, 256, (4, 4, 21, 30), np.uint8).transpose(0, 2, 3, 1)
+    )
+    session = engine.session(layout="bgra", scale=scale)
+    np.testing.assert_array_equal(pushed(session, views), pushed(session, views.copy()))
+
+
+def test_cuda_provider_gets_its_libraries_and_no_tf32(monkeypatch, capsys):
+    calls = []
+    monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: calls.append(print("a failure")))
+    monkeypatch.setattr(onnxruntime, "InferenceSession", lambda *given, **_: calls.append(given[2]))
+    monkeypatch.setattr(_onnx_backend, "_preload_cuda", _onnx_backend._preload_cuda.__wrapped__)
+    _onnx_backend.open_session(b"", native=False, gpu=1)
+    assert calls == [None, [("CUDAExecutionProvider", {"device_id": 1, "use_tf32": 0})]]
+    assert capsys.readouterr().out == ""
 
 
 def test_engine_describes_itself(small_model, tmp_path):

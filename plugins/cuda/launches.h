@@ -3,7 +3,7 @@
 
 #include <cstddef>
 
-#include "frame.h"
+#include "common/frame_passes.h"
 #include "operands.h"
 
 namespace mtu::cuda {
@@ -11,7 +11,7 @@ namespace mtu::cuda {
 // X(name) for each kernel that takes Operands, and each that takes a FrameJob.
 #define MTU_MATCHING_KERNELS(X) \
   X(normalise_half) X(normalise_float) X(match_half) X(match_float) X(warp_8) X(warp_16)
-#define MTU_FRAME_KERNELS(X) X(frame_to_planes) X(planes_to_frame) X(inspect_frame)
+#define MTU_FRAME_KERNELS(X) X(frame_pass)
 
 // Mirrored by _Launch in mtu_runtime/_tensorrt/kernels.py.
 struct Launch {
@@ -49,14 +49,8 @@ inline int plan_launches(const Operands& o, Launch* launches) {
   return count;
 }
 
-// Every frame kernel has a thread for each padded pixel, and at least one for each of a
-// thumbnail's.
-inline Launch frame_launch(const char* kernel, const Frame& frame) {
-  const int height = padded_side(frame.height);
-  return {kernel,
-          {blocks(padded_side(frame.width), kPlainBlock),
-           blocks(height < kThumbnailHeight ? kThumbnailHeight : height, 1), 1},
-          kPlainBlock};
+inline Launch frame_launch(const FrameJob& job) {
+  return {"frame_pass", {blocks(job.columns, kPlainBlock), blocks(job.rows, 1), 1}, kPlainBlock};
 }
 
 }  // namespace mtu::cuda

@@ -1,13 +1,22 @@
-# Frame conversion and scene cuts: one implementation for both languages. Without contraction it
-# rounds alike on every CPU.
-add_library(mtu_common OBJECT common/host_frames.cpp common/likeness.cpp common/scene_cuts.cpp)
-target_include_directories(mtu_common PUBLIC . ${PROJECT_SOURCE_DIR}/plugins)
+# What Python and C++ share. Without contraction it rounds alike on every CPU.
+find_package(Threads REQUIRED)
+add_library(mtu_common OBJECT
+  common/clip_window.cpp common/conversion.cpp common/errors.cpp common/host_frames.cpp
+  common/likeness.cpp common/machine.cpp common/memory_budget.cpp common/model_format.cpp
+  common/onnx_model.cpp common/scene_cuts.cpp)
+target_include_directories(mtu_common PUBLIC . include ${PROJECT_SOURCE_DIR}/plugins)
+target_link_libraries(mtu_common PUBLIC Threads::Threads)
 target_compile_options(mtu_common PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math)
 
 target_sources(mtu_native PRIVATE python/colour.cpp python/exports.cpp)
 target_link_libraries(mtu_native PRIVATE mtu_common)
+if(SKBUILD)  # for NVRTC
+  install(FILES common/frame.h common/frame_passes.h common/resampling.h
+    DESTINATION mtu_runtime/cuda/common COMPONENT python)
+endif()
 
-add_library(mtu SHARED library/api.cpp library/backend.cpp library/onnx_backend.cpp)
+add_library(mtu SHARED library/api.cpp library/onnx_backend.cpp library/onnx_runner.cpp library/session.cpp)
+target_compile_definitions(mtu PRIVATE MTU_VERSION="${PROJECT_VERSION}")
 add_library(mtu::mtu ALIAS mtu)
 target_include_directories(mtu PUBLIC
   $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>

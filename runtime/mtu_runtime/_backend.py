@@ -8,9 +8,7 @@ import numpy as np
 from ._format import ModelInfo
 from ._frames import Frame, FrameForm
 
-# The window's five frames, and one that can be uploaded while they are read. Being even, the
-# count also makes the middle slot say which of two state buffers is current.
-SLOTS = 6
+SLOTS = 6  # kSlots in runtime/cpp/common/clip_window.h
 
 # Waits for a restored frame. At most two may be outstanding, and they are called in order.
 Pending = Callable[[], Any]
@@ -32,6 +30,7 @@ class Stream(Protocol):
 
 class Backend(Protocol):
     info: ModelInfo
+    device: str  # cpu, cuda or tensorrt
     description: str
     computes_in_fp16: bool
     gpu: int | None

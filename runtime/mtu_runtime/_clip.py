@@ -1,43 +1,43 @@
-"""One clip's way through a stream: which frames each step reads, and where shots begin."""
+"""One clip's way through a stream, as runtime/cpp/common/clip_window.h decides it."""
 
+import ctypes
 from collections.abc import Iterator
 
-from ._backend import SLOTS, Pending, Stream
+import numpy as np
+
+from ._backend import Pending, Stream
 from ._frames import Frame
-from ._scene_cuts import SceneCuts
+from ._native import library
 
 DELAY = 2  # frames that a step reads ahead
 
 
+class _Step(ctypes.Structure):
+    _fields_ = (("window", ctypes.c_int * (2 * DELAY + 1)), ("first", ctypes.c_int))
+
+
 class Clip:
     def __init__(self, stream: Stream, *, scene_cuts: bool) -> None:
-        self._stream = stream
-        self._cuts = SceneCuts() if scene_cuts else None
-        self._count = 0
-        self._shot_starts = [0] * SLOTS  # for the frame in each slot
+        self._stream, self._scene_cuts = stream, scene_cuts
+        self._window = np.zeros(library().mtu_window_bytes(), np.uint8).ctypes
 
     @property
-    def started(self) -> bool:
-        return self._count > 0
+    def holds_frames(self) -> bool:
+        return bool(library().mtu_window_held(self._window))
 
     def add(self, frame: Frame) -> Pending | None:
-        index = self._count
-        thumbnail = self._stream.store(index % SLOTS, frame, thumbnail=self._cuts is not None)
-        cut = self._cuts and thumbnail is not None and self._cuts.is_cut(thumbnail)
-        self._shot_starts[index % SLOTS] = index if cut else self._shot_start(max(index - 1, 0))
-        self._count += 1
-        return self._step(index - DELAY) if index >= DELAY else None
+        slot = library().mtu_window_next_slot(self._window)
+        thumbnail = self._stream.store(slot, frame, thumbnail=self._scene_cuts)
+        due = library().mtu_window_add(
+            self._window, None if thumbnail is None else thumbnail.ctypes
+        )
+        return self._step() if due else None
 
     def finish(self) -> Iterator[Pending]:
-        yield from map(self._step, range(max(self._count - DELAY, 0), self._count))
+        while self.holds_frames:
+            yield self._step()
 
-    def _shot_start(self, index: int) -> int:
-        return self._shot_starts[index % SLOTS]
-
-    def _step(self, index: int) -> Pending:
-        start = self._shot_start(index)
-        end = max(i for i in range(index, self._count) if self._shot_start(i) == start)
-        window = [
-            min(max(index + offset, start), end) % SLOTS for offset in range(-DELAY, DELAY + 1)
-        ]
-        return self._stream.step(window, first=index == start)
+    def _step(self) -> Pending:
+        step = _Step()
+        library().mtu_window_take_step(self._window, ctypes.byref(step))
+        return self._stream.step(list(step.window), first=bool(step.first))

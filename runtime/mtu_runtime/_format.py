@@ -1,13 +1,15 @@
 """The exported model's contract: tensor names, metadata and limits. See docs/model.md."""
 
 import json
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from ._errors import ModelError
+from ._native import check, library
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # that is written; runtime/cpp/common/model_format.cpp says which are read
 CELL = 4  # pixels along the side of a matched cell; a model's sides are multiples of it
 FRAME_INPUTS = tuple(f"frame_{index}" for index in range(5))
 FIRST = "first"
@@ -50,13 +52,7 @@ class ModelInfo:
     @classmethod
     def from_metadata(cls, metadata: Mapping[str, str], path: Path) -> "ModelInfo":
         version = metadata.get("mtu.format_version", "")
-        if not version.isdecimal():
-            raise ModelError(f"'{path}' is not an MTU model. Give a file from mtu-export.")
-        if int(version) > FORMAT_VERSION:
-            raise ModelError(
-                f"'{path}' has model format {version}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade mtu-deblur."
-            )
+        check(library().mtu_check_format_version(os.fsencode(path), version.encode()))
         try:
             return cls(
                 stacks=int(metadata["mtu.stacks"]),

@@ -1,41 +1,50 @@
-"""How much memory this process can still take, so that a job is refused rather than killed."""
+"""The memory that streams may take. See Note [Counting memory]."""
 
+import ctypes
 import re
 import resource
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-_CGROUP_FILES = (
-    ("/sys/fs/cgroup", "memory.max", "memory.current"),
-    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
-)
+from ._native import Handle, check, library
 
 
-def _number(path: str, label: str = "") -> int | None:
-    try:
-        found = re.search(rf"^{label}\s*(\d+)( kB)?", Path(path).read_text(), re.MULTILINE)
-    except OSError:
-        return None
-    return int(found[1]) * (1024 if found[2] else 1) if found else None
+class Needs(ctypes.Structure):
+    """Needs in runtime/cpp/common/memory_budget.h."""
+
+    _fields_ = tuple((name, ctypes.c_int64) for name in ("own", "working", "slack"))
+
+    @property
+    def worth_freeing(self) -> bool:
+        return bool(library().mtu_is_worth_freeing(ctypes.byref(self)))
 
 
-def free_memory() -> int | None:
-    """The least that the machine, the container and `ulimit -v` allow, where the system tells."""
-    bounds = [_number("/proc/meminfo", "MemAvailable:")]
-    for folder, limit_name, used_name in _CGROUP_FILES:
-        limit, used = _number(f"{folder}/{limit_name}"), _number(f"{folder}/{used_name}")
-        if limit and used:
-            cached = (
-                _number(f"{folder}/memory.stat", f"{age}_file ") for age in ("active", "inactive")
-            )
-            bounds.append(limit - used + sum(size or 0 for size in cached))
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        bounds.append(address_space - (_number("/proc/self/status", "VmSize:") or 0))
-    return min((bound for bound in bounds if bound is not None), default=None)
+class MemoryBudget(Handle):
+    def __init__(self, most_steps: int | None = None) -> None:
+        super().__init__("budget", most_steps or library().mtu_usable_cores())
+
+
+class MemoryShare(Handle):
+    """Making one refuses a stream that does not fit."""
+
+    def __init__(self, budget: MemoryBudget, needs: Needs, width: int, height: int) -> None:
+        super().__init__("share", budget, ctypes.byref(needs), width, height)
+
+    def settle(self) -> None:
+        library().mtu_share_settle(self)
+
+    @contextmanager
+    def step(self) -> Iterator[None]:
+        """Waits for a turn. After an exception, close the share."""
+        check(library().mtu_share_begin_step(self))
+        yield
+        library().mtu_share_end_step(self)
 
 
 def peak_memory() -> int:
     # getrusage would count what the parent process held when it started this one.
-    return (
-        _number("/proc/self/status", "VmHWM:") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    )
+    with suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text()):
+            return 1024 * int(found[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -11,6 +11,7 @@ from ._backend import Backend
 from ._clip import Clip
 from ._engine import Engine, Session
 from ._frames import FrameForm, host_frame
+from ._treatment import Treatment
 
 
 def backend_of(engine: Engine) -> Backend:
@@ -29,7 +30,7 @@ def gpu_memory(engine: Engine) -> int | None:
 
 def prepare(session: Session, width: int, height: int, dtype: DTypeLike) -> None:
     """Set a stream up before its first frame, so that a refusal comes before any work."""
-    session._open(FrameForm(height, width, np.dtype(dtype)))
+    session._open(FrameForm(height, width, np.dtype(dtype), treatment=session._treatment))
 
 
 def steps_of(
@@ -38,9 +39,15 @@ def steps_of(
     outputs: Sequence[str],
     *,
     scene_cuts: bool = False,
+    scale: float = 1.0,
+    strength: float = 1.0,
 ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
-    """Each restored frame with its step's other outputs, which a Session keeps to itself."""
-    checked = map(host_frame, frames)
+    """Each restored frame with its step's other outputs, which a Session keeps to itself.
+
+    Those are of the scaled size.
+    """
+    treatment = Treatment(scale=scale, strength=strength)
+    checked = (host_frame(frame).treated(treatment) for frame in frames)
     first = next(checked)
     with closing(engine._backend.open(first.form)) as stream:
         clip = Clip(stream, scene_cuts=scene_cuts)

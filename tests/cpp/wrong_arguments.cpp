@@ -38,7 +38,11 @@ int main(int, char** arguments) {
   EXPECT(mtu_session_open(nullptr, 0, &session), MTU_BAD_ARGUMENT);
   EXPECT(mtu_engine_open(arguments[1], nullptr, &engine), MTU_OK);
   EXPECT(mtu_session_open(engine, 64, &session), MTU_BAD_ARGUMENT, "flag");
-  EXPECT(mtu_session_open(engine, 0, &session), MTU_OK);
+  mtu_session_options newer = MTU_SESSION_OPTIONS_INIT, unset = {};
+  newer.size += 8;
+  EXPECT(mtu_session_open_with(engine, &newer, &session), MTU_BAD_ARGUMENT, "no newer");
+  EXPECT(mtu_session_open_with(engine, &unset, &session), MTU_BAD_ARGUMENT, "OPTIONS_INIT");
+  EXPECT(mtu_session_open_with(engine, nullptr, &session), MTU_OK);
   mtu_engine_close(engine);  // the session keeps the model
 
   std::vector<float> pixels(6 * 5 * 3, 0.5f);

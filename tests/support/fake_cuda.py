@@ -14,7 +14,8 @@ from collections import Counter, deque
 import numpy as np
 from cuda.bindings import driver as real
 
-from mtu_runtime._tensorrt.kernels import FrameJob, Operands, _Launch
+from mtu_runtime._conversion import FrameJob
+from mtu_runtime._tensorrt.kernels import Operands, _Launch
 
 OK = real.CUresult.CUDA_SUCCESS
 NEED_NO_CONTEXT = ("cuDevice", "cuDriver", "cuCtxPush", "cuLibrary")
@@ -245,9 +246,12 @@ class Device:
         launch = _Launch(name, (gridDimX, gridDimY, gridDimZ), blockDimX)
 
         def run():
-            for address in (
-                (argument.frame.data, argument.other) if kind is FrameJob else (argument.warped,)
-            ):
+            if kind is FrameJob:
+                frames = argument.frame.data, argument.kept.data
+                addresses = filter(None, (*frames, argument.source, argument.less, argument.to))
+            else:
+                addresses = [argument.warped]
+            for address in addresses:
                 self.view(address, 1)
             self.host_kernels.shim_launch(ctypes.byref(launch), ctypes.byref(argument), 0)
 

@@ -53,9 +53,8 @@ def cmake_build(name, *options, targets=("all",)):
 def compile_cpp(output, *arguments):
     BUILDS.mkdir(parents=True, exist_ok=True)
     warnings = ["-Wall", "-Wextra", "-Werror", "-Wno-unknown-pragmas"]
-    execute(
-        "c++", "-std=c++17", *warnings, f"-I{ROOT / 'plugins'}", *arguments, "-o", BUILDS / output
-    )
+    folders = [f"-I{ROOT / folder}" for folder in ("plugins", "runtime/cpp")]
+    execute("c++", "-std=c++17", *warnings, *folders, *arguments, "-o", BUILDS / output)
     return BUILDS / output
 
 

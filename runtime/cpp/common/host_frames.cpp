@@ -1,61 +1,27 @@
 #include "host_frames.h"
 
-#include <algorithm>
-#include <cstddef>
-
 #include "cpu/simd.h"
+#include "errors.h"
 
 namespace mtu {
 namespace {
 
-template <typename Body>
-MTU_INLINE void with_sample_type(const Frame& frame, Body body) {
-  if (frame.sample_bytes == 1) return body(static_cast<unsigned char>(0));
-  if (frame.sample_bytes == 2) return body(static_cast<unsigned short>(0));
-  body(0.f);
-}
+constexpr int kBandRows = 16;  // enough to share a column's weights, and few enough for the cache
 
-// Calls move(sample, value) for each sample and its place in the planes.
-template <typename Sample, typename Move>
-MTU_INLINE void for_samples(Frame frame, float* planes, Move move) {
-  const std::ptrdiff_t width = padded_side(frame.width), plane = width * padded_side(frame.height);
-  const bool dense =
-      frame.channel_stride == sizeof(Sample) && frame.pixel_stride == 3 * sizeof(Sample);
-  for (int y = 0; y < frame.height; ++y) {
-    float* row = planes + y * width;
-    if (dense) {  // the compiler can vectorise this form
-      Sample* samples = &sample_at<Sample>(frame, y, 0, 0);
-#pragma GCC ivdep
-      for (int x = 0; x < frame.width; ++x) {
-        MTU_UNROLL for (int c = 0; c < 3; ++c) move(samples[3 * x + c], row[c * plane + x]);
-      }
-    } else {
-      for (int x = 0; x < frame.width; ++x) {
-        for (int c = 0; c < 3; ++c) move(sample_at<Sample>(frame, y, x, c), row[c * plane + x]);
-      }
-    }
+__attribute__((flatten)) void run_job(const FrameJob& job) {
+  for (int top = 0; top < job.rows; top += kBandRows) {
+    run_tile(job, {0, top, job.columns, lesser(top + kBandRows, job.rows)});
   }
 }
 
-void convert(const Frame& frame, float* planes, bool to_planes) {
-  with_sample_type(frame, [&](auto zero) {
-    using Sample = decltype(zero);
-    if (to_planes) {
-      for_samples<Sample>(frame, planes,
-                          [](Sample sample, float& value) { value = to_unit(sample); });
-    } else {
-      for_samples<Sample>(frame, planes,
-                          [](Sample& sample, float value) { sample = from_unit<Sample>(value); });
-    }
-  });
-}
-
-MTU_AVX2 __attribute__((flatten)) void convert_avx2(const Frame& frame, float* planes,
-                                                    bool to_planes) {
-  convert(frame, planes, to_planes);
-}
+MTU_AVX2 __attribute__((flatten)) void run_job_avx2(const FrameJob& job) { run_job(job); }
 
 }  // namespace
+
+void refuse_values() {
+  throw Error(MTU_BAD_FRAME,
+              "The frame holds NaN, or values far outside [0, 1]. Mend or rescale it.");
+}
 
 bool has_plausible_values(const Frame& frame) {
   if (frame.sample_bytes != sizeof(float)) return true;
@@ -68,19 +34,8 @@ bool has_plausible_values(const Frame& frame) {
   return plausible;
 }
 
-void frame_to_planes(const Frame& frame, float* planes) {
-  (cpu::has_avx2() ? convert_avx2 : convert)(frame, planes, true);
-  const int width = padded_side(frame.width), height = padded_side(frame.height);
-  for (int c = 0; c < 3; ++c) {
-    for (int y = 0; y < height; ++y, planes += width) {
-      if (y >= frame.height) std::copy_n(planes - width, width, planes);
-      std::fill(planes + frame.width, planes + width, planes[frame.width - 1]);
-    }
-  }
-}
-
-void planes_to_frame(const float* planes, const Frame& frame) {
-  (cpu::has_avx2() ? convert_avx2 : convert)(frame, const_cast<float*>(planes), false);
+void run_on_host(const Jobs& jobs) {
+  for (const FrameJob& job : jobs) (cpu::has_avx2() ? run_job_avx2 : run_job)(job);
 }
 
 void make_thumbnail(const Frame& frame, Thumbnail& thumbnail) {

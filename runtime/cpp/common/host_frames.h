@@ -1,14 +1,13 @@
-// Frames in host memory, to and from the model's padded FP32 planes.
+// Work on frames in host memory.
 #pragma once
 
-#include "cuda/frame.h"
+#include "conversion.h"
 
 namespace mtu {
 
+[[noreturn]] void refuse_values();
 bool has_plausible_values(const Frame& frame);
-// The last row and column are repeated into the padding.
-void frame_to_planes(const Frame& frame, float* planes);
-void planes_to_frame(const float* planes, const Frame& frame);
+void run_on_host(const Jobs& jobs);
 void make_thumbnail(const Frame& frame, Thumbnail& thumbnail);
 
 }  // namespace mtu

@@ -1,7 +1,7 @@
 // Finds scene cuts from thumbnails, with no look ahead.
 #pragma once
 
-#include "cuda/frame.h"
+#include "frame.h"
 
 namespace mtu {
 

@@ -37,6 +37,9 @@ int deblur(const char* model, int width, int height, unsigned flags) {
 }  // namespace
 
 int main(int count, char** arguments) {
+  if (count == 2 && arguments[1] == std::string("--version")) {
+    return std::printf("mtu-deblur %s\n", mtu_version()) < 0;
+  }
   const bool no_cuts = count == 4 && arguments[3] == std::string("--no-scene-cuts");
   int width = 0, height = 0;
   char extra;

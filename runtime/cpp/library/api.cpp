@@ -1,101 +1,50 @@
 // The C interface: it checks every argument, and lets no exception through.
 
-#include <cstdio>
+#include <cstddef>
 #include <cstring>
 #include <filesystem>
-#include <optional>
 
-#include "clip.h"
+#include "session.h"
 
 using namespace mtu;
 
 struct mtu_engine {
-  std::shared_ptr<Backend> backend;
+  std::shared_ptr<LoadedModel> model;
 };
 
-struct mtu_session {
-  std::shared_ptr<Backend> backend;
-  bool scene_cuts;
-  PlacedFrame form{};
-  std::unique_ptr<Stream> stream{};
-  std::optional<Clip> clip{};
+struct mtu_session : StreamSession {
+  using StreamSession::StreamSession;
 };
 
 namespace {
 
-constexpr int kLongestSide = 8192, kMostThreads = 1024;
+constexpr int kMostThreads = 1024;
 
-thread_local char last_error[1024];
+// Where each struct ended when it was first released. Members are only ever added after that.
+constexpr size_t kFirstEngineOptions = offsetof(mtu_engine_options, refuse_host_code) + sizeof(int);
+constexpr size_t kFirstSessionOptions = offsetof(mtu_session_options, strength) + sizeof(double);
 
-mtu_status fail(mtu_status status, const char* message) noexcept {
-  std::snprintf(last_error, sizeof last_error, "%s", message);
-  return status;
+// A program built with an older header gets the defaults for the members that it lacks.
+template <typename Options>
+Options completed(const Options* given, Options defaults, size_t first_size, const char* macro) {
+  if (!given) return defaults;
+  if (given->size < first_size || given->size > sizeof defaults) {
+    throw Error(MTU_BAD_ARGUMENT, std::string("The options' size is unknown. Start from ") + macro +
+                                      ", with a header no newer than the library.");
+  }
+  std::memcpy(&defaults, given, given->size);
+  return defaults;
 }
 
 template <typename Body>
-mtu_status guarded(Body body) noexcept {
-  try {
-    body();
-    return MTU_OK;
-  } catch (const Error& error) {
-    return fail(error.status(), error.what());
-  } catch (const std::bad_alloc&) {
-    return fail(MTU_OUT_OF_MEMORY, "Out of memory. Use smaller frames or fewer sessions.");
-  } catch (const std::exception& error) {
-    return fail(MTU_INTERNAL_ERROR, error.what());
-  } catch (...) {
-    return fail(MTU_INTERNAL_ERROR, "An unknown exception was thrown.");
-  }
-}
-
-template <typename Body>
-mtu_status working(mtu_session* session, Body body) noexcept {
-  const mtu_status status = guarded(body);
-  if (status > MTU_BAD_FRAME) {  // a step that stopped half way leaves no state to trust
-    session->clip.reset();
-    session->stream.reset();
-  }
+mtu_status working(mtu_session* session, int* ready, Body body) noexcept {
+  if (!session || !ready)
+    return fail(MTU_BAD_ARGUMENT, "The session or `ready` is NULL. Give both.");
+  *ready = 0;
+  const mtu_status status = guarded([&] { *ready = body(); });
+  // A step that stopped half way leaves no state to trust.
+  if (status > MTU_BAD_FRAME) session->drop_stream();
   return status;
-}
-
-void require(bool holds, const char* message) {
-  if (!holds) throw Error(MTU_BAD_ARGUMENT, message);
-}
-
-PlacedFrame checked(const mtu_frame* frame) {
-  require(frame && frame->data, "A frame or its data is NULL. Give a buffer.");
-  const int bytes = frame->type;
-  if (bytes != MTU_UINT8 && bytes != MTU_UINT16 && bytes != MTU_FLOAT32) {
-    throw Error(MTU_BAD_FRAME, "The frame's type is " + std::to_string(bytes) +
-                                   ". Give MTU_UINT8, MTU_UINT16 or MTU_FLOAT32.");
-  }
-  if (std::min(frame->width, frame->height) < 1 ||
-      std::max(frame->width, frame->height) > kLongestSide) {
-    throw Error(MTU_BAD_FRAME, "The frame size is " + size_text(frame->width, frame->height) +
-                                   ". Each side must be from 1 to 8192 pixels.");
-  }
-  const long long row = 3LL * frame->width * bytes,
-                  stride = frame->row_stride ? frame->row_stride : row;
-  if ((stride > -row && stride < row) || stride % bytes ||
-      reinterpret_cast<uintptr_t>(frame->data) % bytes) {
-    throw Error(MTU_BAD_FRAME,
-                "The frame's rows overlap or are misaligned. Give row_stride in bytes.");
-  }
-  return {{static_cast<char*>(frame->data), stride, 3 * bytes, bytes, frame->width, frame->height,
-           bytes},
-          frame->on_gpu != 0,
-          frame->cuda_stream};
-}
-
-std::string form_of(const PlacedFrame& frame) {
-  return size_text(frame.width, frame.height) + " " + std::to_string(8 * frame.sample_bytes) +
-         "-bit" + (frame.on_gpu ? " on the GPU" : "");
-}
-
-void require_like(const PlacedFrame& frame, const PlacedFrame& form, const char* remedy) {
-  if (form_of(frame) == form_of(form)) return;
-  throw Error(MTU_BAD_FRAME, "A frame is " + form_of(frame) + ", but this clip is " +
-                                 form_of(form) + ". " + remedy);
 }
 
 bool is_plan(const char* path) {
@@ -106,11 +55,11 @@ bool is_plan(const char* path) {
   return false;
 }
 
-constexpr char kMatchOutput[] = "Give an output like the input.";
-
 }  // namespace
 
-const char* mtu_last_error(void) { return last_error; }
+const char* mtu_version(void) { return MTU_VERSION; }
+
+const char* mtu_last_error(void) { return last_error(); }
 
 const char* mtu_status_name(mtu_status status) {
   constexpr const char* kNames[] = {
@@ -122,25 +71,33 @@ const char* mtu_status_name(mtu_status status) {
 mtu_status mtu_engine_open(const char* path, const mtu_engine_options* given, mtu_engine** engine) {
   return guarded([&] {
     if (engine) *engine = nullptr;
-    require(path && engine, "The path or the place for the engine is NULL. Give both.");
-    require(!given || given->size == sizeof *given,
-            "The options' size is not this release's. Start from MTU_ENGINE_OPTIONS_INIT.");
-    const mtu_engine_options defaults = MTU_ENGINE_OPTIONS_INIT,
-                             options = given ? *given : defaults;
-    require(options.threads >= 0 && options.threads <= kMostThreads && options.gpu >= 0,
-            "threads or gpu is out of range. Give 0 to 1024 threads, and a GPU from 0.");
-    *engine = new mtu_engine{(is_plan(path) ? load_plan : load_onnx)(path, options)};
+    require_argument(path && engine, "The path or the place for the engine is NULL. Give both.");
+    const mtu_engine_options options =
+        completed(given, MTU_ENGINE_OPTIONS_INIT, kFirstEngineOptions, "MTU_ENGINE_OPTIONS_INIT");
+    require_argument(options.threads >= 0 && options.threads <= kMostThreads && options.gpu >= 0,
+                     "threads or gpu is out of range. Give 0 to 1024 threads, and a GPU from 0.");
+    const auto load = is_plan(path) ? load_plan : load_onnx;
+    *engine = new mtu_engine{std::make_shared<LoadedModel>(load(path, options))};
   });
 }
 
 void mtu_engine_close(mtu_engine* engine) { delete engine; }
 
 mtu_status mtu_session_open(mtu_engine* engine, unsigned flags, mtu_session** session) {
+  mtu_session_options options = MTU_SESSION_OPTIONS_INIT;
+  options.flags = flags;
+  return mtu_session_open_with(engine, &options, session);
+}
+
+mtu_status mtu_session_open_with(mtu_engine* engine, const mtu_session_options* given,
+                                 mtu_session** session) {
   return guarded([&] {
     if (session) *session = nullptr;
-    require(engine && session, "The engine or the place for the session is NULL. Give both.");
-    require(flags <= MTU_NO_SCENE_CUTS, "A flag is unknown. Give 0 or MTU_NO_SCENE_CUTS.");
-    *session = new mtu_session{engine->backend, !(flags & MTU_NO_SCENE_CUTS)};
+    require_argument(engine && session,
+                     "The engine or the place for the session is NULL. Give both.");
+    const mtu_session_options options = completed(given, MTU_SESSION_OPTIONS_INIT,
+                                                  kFirstSessionOptions, "MTU_SESSION_OPTIONS_INIT");
+    *session = new mtu_session(engine->model, options);
   });
 }
 
@@ -148,44 +105,15 @@ void mtu_session_close(mtu_session* session) { delete session; }
 
 mtu_status mtu_session_push(mtu_session* session, const mtu_frame* input, const mtu_frame* output,
                             int* ready) {
-  if (!session || !ready)
-    return fail(MTU_BAD_ARGUMENT, "The session or `ready` is NULL. Give both.");
-  *ready = 0;
-  return working(session, [&] {
-    const PlacedFrame from = checked(input), to = checked(output);
-    require_like(to, from, kMatchOutput);
-    if (session->clip && session->clip->held()) {
-      require(!session->clip->finishing(),
-              "A flush is under way. Finish it, or reset the session.");
-      require_like(from, session->form, "Flush first to start another.");
-    } else {
-      session->clip.reset();
-      if (!session->stream || form_of(from) != form_of(session->form)) {
-        session->stream.reset();
-        session->stream = session->backend->open(from);
-        session->form = from;
-      }
-      session->clip.emplace(*session->stream, session->scene_cuts);
-    }
-    *ready = session->clip->add(from, to);
-  });
+  return working(session, ready, [&] { return session->push(input, output); });
 }
 
 mtu_status mtu_session_flush(mtu_session* session, const mtu_frame* output, int* ready) {
-  if (!session || !ready)
-    return fail(MTU_BAD_ARGUMENT, "The session or `ready` is NULL. Give both.");
-  *ready = 0;
-  if (!session->clip || !session->clip->held()) return MTU_OK;
-  return working(session, [&] {
-    const PlacedFrame to = checked(output);
-    require_like(to, session->form, kMatchOutput);
-    session->clip->finish_one(to);
-    *ready = 1;
-  });
+  return working(session, ready, [&] { return session->flush(output); });
 }
 
 mtu_status mtu_session_reset(mtu_session* session) {
   if (!session) return fail(MTU_BAD_ARGUMENT, "The session is NULL. Give one.");
-  session->clip.reset();
+  session->reset();
   return MTU_OK;
 }

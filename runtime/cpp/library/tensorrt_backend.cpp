@@ -127,8 +127,8 @@ class PlanBackend : public Backend {
     runtime_.reset();
   }
 
-  std::unique_ptr<Stream> open(const PlacedFrame& like) override {
-    return open_stream(*plan_, like);
+  std::unique_ptr<Stream> open(const PlacedFrame& like, Treatment treatment) override {
+    return open_stream(*plan_, like, treatment);
   }
 
  private:

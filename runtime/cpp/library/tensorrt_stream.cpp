@@ -14,15 +14,15 @@ namespace {
 using namespace nvinfer1;
 
 // What the network sees of such frames.
-Size checked_size(const Plan& plan, const Frame& like) {
-  const Size size{padded_side(like.height), padded_side(like.width)};
+Size checked_size(const Plan& plan, const Conversion& conversion) {
+  const Size size{conversion.model_height(), conversion.model_width()};
   const Size least = plan.least(), most = plan.most();
   if (size[0] < least[0] || size[0] > most[0] || size[1] < least[1] || size[1] > most[1]) {
-    const std::string text = size_text(like.width, like.height);
-    throw Error(MTU_BAD_FRAME, "The frame is " + text + ", and this plan takes " +
+    throw Error(MTU_BAD_FRAME, "The frame is " + conversion.size_text() + ", and this plan takes " +
                                    size_text(least[1], least[0]) + " to " +
                                    size_text(most[1], most[0]) +
-                                   ". Build one with mtu-export --size " + text + ".");
+                                   ". Build one with mtu-export --size " +
+                                   size_text(size[1], size[0]) + ", or choose a scale that fits.");
   }
   return size;
 }
@@ -38,11 +38,12 @@ void copy_rows(const Frame& from, const Frame& to) {
 // and one CUDA stream does. Sessions overlap each other.
 class PlanStream : public Stream {
  public:
-  PlanStream(Plan& plan, const PlacedFrame& like) : context_(plan.context) {
+  PlanStream(Plan& plan, const PlacedFrame& like, Treatment treatment)
+      : context_(plan.context), conversion_{like, treatment, false} {
     const ICudaEngine& engine = *plan.engine;
     own_->queue = make<Queue>(cudaStreamCreateWithFlags, cudaStreamNonBlocking);
     own_->handover = make<Event>(cudaEventCreateWithFlags, cudaEventDisableTiming);
-    Execution& execution = own_->execution.emplace(plan, checked_size(plan, like));
+    Execution& execution = own_->execution.emplace(plan, checked_size(plan, conversion_));
     can_capture_ = execution.can_capture();
     for (void*& slot : slots_) slot = zeros(execution.tensor_bytes(kFrameInputs[0]));
     for (void*& flag : flags_) flag = zeros(sizeof(int32_t));
@@ -55,8 +56,8 @@ class PlanStream : public Stream {
         state_inputs_.push_back(name);
       }
     }
-    staged_ = like;
-    staged_.row_stride = like.width * like.pixel_stride;
+    workspace_ = zeros(conversion_.workspace_bytes());
+    staged_ = dense_frame(like, nullptr);
     const size_t bytes = like.on_gpu ? sizeof(Inspection) : frame_bytes();
     own_->pinned = make<Pinned>(cudaHostAlloc, bytes, cudaHostAllocDefault);
     staged_.data = static_cast<char*>(zeros(bytes));
@@ -69,7 +70,7 @@ class PlanStream : public Stream {
     own_.reset();
   }
 
-  void check_place(const PlacedFrame& frame) const {
+  void check_place(const PlacedFrame& frame) const override {
     if (!frame.on_gpu) return;
     const Current current(context_);
     cudaPointerAttributes attributes;
@@ -86,7 +87,7 @@ class PlanStream : public Stream {
       check_place(frame);
       order(caller(frame), queue());
       if (thumbnail || frame.sample_bytes == sizeof(float)) inspect(frame, thumbnail);
-      launch("frame_to_planes", frame, slots_[slot]);
+      convert_in(frame, slot);
       return order(queue(), caller(frame));
     }
     if (!has_plausible_values(frame)) refuse_values();
@@ -94,7 +95,7 @@ class PlanStream : public Stream {
     copy_rows(frame, pinned_frame());
     check(cudaMemcpyAsync(staged_.data, own_->pinned.get(), frame_bytes(), cudaMemcpyHostToDevice,
                           queue()));
-    launch("frame_to_planes", staged_, slots_[slot]);
+    convert_in(staged_, slot);
     if (thumbnail) make_thumbnail(frame, *thumbnail);
   }
 
@@ -109,13 +110,12 @@ class PlanStream : public Stream {
     } else {
       require(enqueue(window, first));
     }
-    void* restored = outputs_.at(kRestored)[window[kDelay] % 2];
     if (output.on_gpu) {
       order(caller(output), queue());
-      launch("planes_to_frame", output, restored);
+      convert_out(output, window[kDelay]);
       return order(queue(), caller(output));
     }
-    launch("planes_to_frame", staged_, restored);
+    convert_out(staged_, window[kDelay]);
     download(frame_bytes());
     copy_rows(pinned_frame(), output);
   }
@@ -127,11 +127,7 @@ class PlanStream : public Stream {
   }
   size_t frame_bytes() const { return staged_.row_stride * staged_.height; }
 
-  Frame pinned_frame() const {
-    Frame frame = staged_;
-    frame.data = static_cast<char*>(own_->pinned.get());
-    return frame;
-  }
+  Frame pinned_frame() const { return dense_frame(staged_, own_->pinned.get()); }
 
   void* zeros(size_t bytes) {
     void* address =
@@ -145,9 +141,19 @@ class PlanStream : public Stream {
     check(cudaStreamWaitEvent(later, own_->handover.get(), 0));
   }
 
-  void launch(const char* kernel, const Frame& frame, void* other) const {
-    FrameJob job{frame, other};
-    check(cuda::launch(cuda::frame_launch(kernel, frame), &job, queue()));
+  void launch(FrameJob job) const { check(cuda::launch(cuda::frame_launch(job), &job, queue())); }
+
+  void convert_in(const Frame& frame, int slot) const {
+    for (const FrameJob& job : conversion_.inward(frame, slot, slots_[slot], workspace_))
+      launch(job);
+  }
+
+  void convert_out(const Frame& frame, int slot) const {
+    const void* restored = outputs_.at(kRestored)[slot % 2];
+    for (const FrameJob& job :
+         conversion_.outward(frame, slot, slots_[slot], restored, workspace_)) {
+      launch(job);
+    }
   }
 
   void download(size_t bytes) const {
@@ -158,7 +164,7 @@ class PlanStream : public Stream {
 
   void inspect(const Frame& frame, Thumbnail* thumbnail) const {
     check(cudaMemsetAsync(staged_.data, 0, sizeof(Inspection), queue()));
-    launch("inspect_frame", frame, staged_.data);
+    launch(inspection_job(frame, staged_.data));
     download(sizeof(Inspection));
     const auto& inspection = *static_cast<const Inspection*>(own_->pinned.get());
     if (inspection.implausible) refuse_values();
@@ -204,8 +210,9 @@ class PlanStream : public Stream {
   };
 
   const Context& context_;
+  const Conversion conversion_;
   std::unique_ptr<Owned> own_ = std::make_unique<Owned>();
-  void *slots_[kSlots], *flags_[2];
+  void *slots_[kSlots], *flags_[2], *workspace_;
   std::map<std::string, std::array<void*, 2>, std::less<>> outputs_;
   std::vector<const char*> state_inputs_;
   Frame staged_;  // on the GPU: a host frame on its way, or an Inspection
@@ -214,9 +221,9 @@ class PlanStream : public Stream {
 
 }  // namespace
 
-std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like) {
+std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like, Treatment treatment) {
   const Current current(plan.context);
-  return std::make_unique<PlanStream>(plan, like);
+  return std::make_unique<PlanStream>(plan, like, treatment);
 }
 
 }  // namespace mtu::gpu

@@ -6,6 +6,6 @@
 
 namespace mtu::gpu {
 
-std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like);
+std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like, Treatment treatment);
 
 }  // namespace mtu::gpu

@@ -1,33 +1,111 @@
 // What mtu_runtime calls through ctypes, so that Python and C++ share it. Not a public interface.
 
+#include "common/clip_window.h"
+#include "common/errors.h"
 #include "common/host_frames.h"
-#include "common/scene_cuts.h"
-#include "cpu/simd.h"
+#include "common/machine.h"
+#include "common/model_format.h"
+#include "common/onnx_model.h"
+#include "cpu/kernels.h"
 #include "cuda/launches.h"
 
 using namespace mtu;
+using SharedBudget = std::shared_ptr<MemoryBudget>;
 
 #pragma GCC visibility push(default)
 extern "C" {
 
-int mtu_has_plausible_values(const Frame* frame) { return has_plausible_values(*frame); }
-void mtu_frame_to_planes(const Frame* frame, float* planes) { frame_to_planes(*frame, planes); }
-void mtu_planes_to_frame(const float* planes, const Frame* frame) {
-  planes_to_frame(planes, *frame);
-}
-void mtu_make_thumbnail(const Frame* frame, Thumbnail* out) { make_thumbnail(*frame, *out); }
+const char* mtu_native_error() { return last_error(); }
+const char* mtu_instruction_set() { return cpu::kernels().name; }
 
+// Frames.
+int mtu_has_plausible_values(const Frame* frame) { return has_plausible_values(*frame); }
+mtu_status mtu_check_treatment(const Treatment* treatment) {
+  return guarded([&] { check_treatment(*treatment); });
+}
+int mtu_small_side(int side, double scale) { return small_side(side, scale); }
+void mtu_conversion_bytes(const Conversion* conversion, int64_t* bytes) {
+  *bytes = conversion->workspace_bytes();
+}
+void mtu_plan_inward(const Conversion* conversion, const Frame* frame, int slot, void* planes,
+                     void* workspace, Jobs* jobs) {
+  *jobs = conversion->inward(*frame, slot, planes, workspace);
+}
+void mtu_plan_outward(const Conversion* conversion, const Frame* frame, int slot,
+                      const void* planes, const void* restored, void* workspace, Jobs* jobs) {
+  *jobs = conversion->outward(*frame, slot, planes, restored, workspace);
+}
+void mtu_plan_inspection(const Frame* frame, void* inspection, FrameJob* job) {
+  *job = inspection_job(*frame, inspection);
+}
+void mtu_run_on_host(const Jobs* jobs) { run_on_host(*jobs); }
+
+// Clips.
+void mtu_make_thumbnail(const Frame* frame, Thumbnail* out) { make_thumbnail(*frame, *out); }
 int mtu_thumbnail_bytes() { return sizeof(Thumbnail); }
 int mtu_scene_cuts_bytes() { return sizeof(SceneCuts); }
 int mtu_is_cut(SceneCuts* cuts, const Thumbnail* frame) { return cuts->is_cut(*frame); }
-int mtu_has_avx2() { return cpu::has_avx2(); }
+int mtu_window_bytes() { return sizeof(ClipWindow); }
+int mtu_window_next_slot(const ClipWindow* window) { return window->next_slot(); }
+int mtu_window_held(const ClipWindow* window) { return window->held(); }
+int mtu_window_add(ClipWindow* window, const Thumbnail* frame) { return window->add(frame); }
+void mtu_window_take_step(ClipWindow* window, Step* step) { *step = window->take_step(); }
 
+// Models.
+mtu_status mtu_check_format_version(const char* path, const char* version) {
+  return guarded([&] { check_format_version(path, version); });
+}
+mtu_status mtu_onnx_open(OnnxModel** model, const char* path, int native) {
+  return guarded([&] { *model = new OnnxModel(path, native); });
+}
+void mtu_onnx_close(OnnxModel* model) { delete model; }
+void mtu_onnx_bytes(const OnnxModel* model, const char** data, size_t* size) {
+  *data = model->bytes().data(), *size = model->bytes().size();
+}
+mtu_status mtu_onnx_states(const OnnxModel* model, const Conversion* conversion,
+                           void (*take)(const State*)) {
+  return guarded([&] {
+    for (const State& state : model->states(*conversion)) take(&state);
+  });
+}
+mtu_status mtu_onnx_needs(const OnnxModel* model, const Conversion* conversion, Needs* needs) {
+  return guarded([&] { *needs = model->needs(*conversion); });
+}
+mtu_status mtu_onnx_refuse_load(const OnnxModel* model, const char* reason) {
+  return guarded([&] { model->refuse_load(reason); });
+}
+mtu_status mtu_onnx_refuse_run(const char* reason) {
+  return guarded([&] { refuse_run(reason); });
+}
+mtu_status mtu_onnx_setup(int threads, OnnxSetup* setup) {
+  return guarded([&] { *setup = onnx_setup(threads); });
+}
+
+// Memory.
+int mtu_usable_cores() { return usable_cores().count; }
+int mtu_is_worth_freeing(const Needs* needs) { return is_worth_freeing(*needs); }
+mtu_status mtu_budget_open(SharedBudget** budget, int most_steps) {
+  return guarded([&] { *budget = new SharedBudget(std::make_shared<MemoryBudget>(most_steps)); });
+}
+void mtu_budget_close(SharedBudget* budget) { delete budget; }
+mtu_status mtu_share_open(MemoryShare** share, const SharedBudget* budget, const Needs* needs,
+                          int width, int height) {
+  return guarded([&] { *share = new MemoryShare(*budget, *needs, width, height); });
+}
+void mtu_share_close(MemoryShare* share) { delete share; }
+void mtu_share_settle(MemoryShare* share) { share->settle(); }
+mtu_status mtu_share_begin_step(MemoryShare* share) {
+  return guarded([&] { share->begin_step(); });
+}
+void mtu_share_end_step(MemoryShare* share) { share->end_step(); }
+
+// The GPU's launches.
 size_t mtu_workspace_bytes(const cuda::Operands* operands) { return workspace_bytes(*operands); }
 int mtu_plan_launches(const cuda::Operands* operands, cuda::Launch* launches) {
   return plan_launches(*operands, launches);
 }
-void mtu_frame_launch(const Frame* frame, cuda::Launch* launch) {
-  *launch = cuda::frame_launch("", *frame);
+void mtu_frame_launch(const FrameJob* job, cuda::Launch* launch) {
+  *launch = cuda::frame_launch(*job);
 }
 }
 #pragma GCC visibility pop

@@ -73,10 +73,11 @@ class PlanBackend(GpuBackend):
             low <= side <= high for low, side, high in zip(least, form.padded, most, strict=True)
         ):
             sizes = dict.fromkeys(f"{width}x{height}" for height, width in (least, most))
+            full, small = f"{form.width}x{form.height}", "{1}x{0}".format(*form.small)
+            scaled = f", scaled to {small}" * (small != full)
             raise FrameError(
-                f"The frame is {form.width}x{form.height}, and this plan takes "
-                f"{' to '.join(sizes)}. "
-                f"Build one with mtu-export --size {form.width}x{form.height}."
+                f"The frame is {full}{scaled}, and this plan takes {' to '.join(sizes)}. "
+                f"Build one with mtu-export --size {small}, or choose a scale that fits."
             )
         shapes = {}
         for name in self._plan.inputs:

@@ -2,9 +2,10 @@
 
 import ctypes
 import threading
+from collections.abc import Iterable
 from typing import Any
 
-from .._frames import RawFrame
+from .._conversion import FrameJob
 from .._native import library
 from .compiler import compile_kernels
 from .driver import call, compute_capability
@@ -32,12 +33,6 @@ class Operands(ctypes.Structure):
     )
 
 
-class FrameJob(ctypes.Structure):
-    """FrameJob in plugins/cuda/frame.h."""
-
-    _fields_ = (("frame", RawFrame), ("other", ctypes.c_void_p))
-
-
 class _Launch(ctypes.Structure):
     """Launch in plugins/cuda/launches.h."""
 
@@ -53,17 +48,18 @@ def workspace_bytes(operands: Operands) -> int:
 def launch_matching(operands: Operands, stream: int) -> None:
     launches = (_Launch * _MOST_LAUNCHES)()
     for launch in launches[: library().mtu_plan_launches(ctypes.byref(operands), launches)]:
-        _launch(launch.kernel.decode(), launch, operands, stream)
+        _launch(launch, operands, stream)
 
 
-def launch_on_frame(kernel: str, frame: RawFrame, other: int, stream: int) -> None:
-    launch = _Launch()
-    library().mtu_frame_launch(ctypes.byref(frame), ctypes.byref(launch))
-    _launch(kernel, launch, FrameJob(frame, other), stream)
+def launch_frame_jobs(jobs: Iterable[FrameJob], stream: int) -> None:
+    for job in jobs:
+        launch = _Launch()
+        library().mtu_frame_launch(ctypes.byref(job), ctypes.byref(launch))
+        _launch(launch, job, stream)
 
 
-def _launch(name: str, launch: _Launch, argument: ctypes.Structure, stream: int) -> None:
-    function = call("cuKernelGetFunction", _kernel(name))
+def _launch(launch: _Launch, argument: ctypes.Structure, stream: int) -> None:
+    function = call("cuKernelGetFunction", _kernel(launch.kernel.decode()))
     parameters = (ctypes.c_void_p * 1)(ctypes.addressof(argument))
     address = ctypes.addressof(parameters)
     call("cuLaunchKernel", function, *launch.grid, launch.block, 1, 1, 0, stream, address, 0)

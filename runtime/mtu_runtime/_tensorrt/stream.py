@@ -16,12 +16,13 @@ from typing import Any
 import numpy as np
 
 from .._backend import Pending
+from .._conversion import Conversion, inspection_job
 from .._format import RESTORED
-from .._frames import Frame, FrameForm, implausible_values
+from .._frames import Frame, FrameForm, RawFrame, implausible_values
 from .._scene_cuts import thumbnail_bytes, thumbnail_of
 from .device_frames import FramePool
 from .driver import LEGACY_STREAM, Resources, call, record, wait
-from .kernels import launch_on_frame
+from .kernels import launch_frame_jobs
 from .plan import Execution, Plan
 from .steps import Steps
 
@@ -58,6 +59,8 @@ class GpuStream:
         resources, form = self.resources, self._form
         self._uploaded, self._given = resources.event(), resources.event()
         self._stepped = cycle([resources.event(), resources.event()])
+        self._conversion = Conversion(form, overlapping=True)
+        self._workspace = resources.memory(self._conversion.workspace_bytes)
         if form.on_gpu:
             size = thumbnail_bytes() + _VERDICT_BYTES
             self._inspection, self._inspection_copy = resources.memory(size), resources.pinned(size)
@@ -97,15 +100,15 @@ class GpuStream:
         with self.resources.current():
             wait(self._work, self._uploaded)
             self._steps.launch(window, first=first)
-            stepped = next(self._stepped)
+            stepped, slot = next(self._stepped), window[len(window) // 2]
             self._last_readers |= dict.fromkeys(window, stepped)
             if self._pool:
                 address, frame = self._pool.take(self._work, self._caller)
-                self._convert_result(address, stepped)
+                self._convert_result(slot, address, stepped)
                 return partial(self._hand_over, frame, stepped, self._caller)
             pinned, address, downloaded = next(self._outgoing)
             wait(self._work, downloaded)
-            self._convert_result(address, stepped)
+            self._convert_result(slot, address, stepped)
             wait(self._downloads, stepped)
             call(
                 "cuMemcpyDtoHAsync", pinned.ctypes.data, address, self._form.bytes, self._downloads
@@ -133,26 +136,27 @@ class GpuStream:
         record(sent, self._uploads)
         self._fill(slot, self._form.at(address))
 
-    def _fill(self, slot: int, frame: Any) -> None:
+    def _fill(self, slot: int, frame: RawFrame) -> None:
         if slot in self._last_readers:
             wait(self._uploads, self._last_readers[slot])
-        launch_on_frame("frame_to_planes", frame, self._steps.slots[slot], self._uploads)
+        jobs = self._conversion.inward(frame, slot, self._steps.slots[slot], self._workspace)
+        launch_frame_jobs(jobs, self._uploads)
         record(self._uploaded, self._uploads)
 
     def _inspect(self, frame: Frame) -> np.ndarray:
         copy = self._inspection_copy
         call("cuMemsetD8Async", self._inspection, 0, copy.size, self._uploads)
-        launch_on_frame("inspect_frame", frame.raw, self._inspection, self._uploads)
+        launch_frame_jobs([inspection_job(frame.raw, self._inspection)], self._uploads)
         call("cuMemcpyDtoHAsync", copy.ctypes.data, self._inspection, copy.size, self._uploads)
         call("cuStreamSynchronize", self._uploads)
         if copy[-_VERDICT_BYTES:].any():
             raise implausible_values()
         return copy[:-_VERDICT_BYTES]
 
-    def _convert_result(self, address: int, done: Any) -> None:
-        launch_on_frame(
-            "planes_to_frame", self._form.at(address), self._steps.outputs[RESTORED], self._work
-        )
+    def _convert_result(self, slot: int, address: int, done: Any) -> None:
+        planes = self._steps.slots[slot], self._steps.outputs[RESTORED]
+        jobs = self._conversion.outward(self._form.at(address), slot, *planes, self._workspace)
+        launch_frame_jobs(jobs, self._work)
         record(done, self._work)
 
     def _hand_over(self, frame: Any, stepped: Any, caller: int) -> Any:

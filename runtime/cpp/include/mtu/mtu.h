@@ -17,6 +17,11 @@
  *
  * Threads: any number may share an engine, each with its own session. A session is used by one
  * thread at a time. Output lags input by two frames.
+ *
+ * Fork: a child may use an inherited engine that runs on the CPU, and may close any. A clip that
+ * was under way stays the parent's.
+ *
+ * As it loads, the library sets ORT_DISABLE_TELEMETRY=1, unless the variable is set.
  */
 #ifndef MTU_MTU_H
 #define MTU_MTU_H
@@ -45,7 +50,8 @@ typedef enum mtu_status {
 
 enum { MTU_UINT8 = 1, MTU_UINT16 = 2, MTU_FLOAT32 = 4 /* in [0, 1] */ };
 
-/* Interleaved RGB in the caller's memory. Each side is from 1 to 8192 pixels. */
+/* Interleaved samples in the caller's memory, in the session's layout. Each side is from 1 to 8192
+ * pixels. */
 typedef struct mtu_frame {
   void* data;
   int width, height;
@@ -69,6 +75,22 @@ typedef struct mtu_engine_options {
 
 enum { MTU_NO_SCENE_CUTS = 1 }; /* a flag for mtu_session_open */
 
+enum { MTU_RGB = 0, MTU_BGR = 1, MTU_RGBA = 2, MTU_BGRA = 3 }; /* alpha is passed through */
+
+/* Start from MTU_SESSION_OPTIONS_INIT, so that later releases can add members. */
+typedef struct mtu_session_options {
+  size_t size;
+  unsigned flags;  /* as for mtu_session_open */
+  int layout;      /* of the input and the output */
+  double scale;    /* 0.125 to 1: the model runs at this size, and its change is enlarged */
+  double strength; /* 0 to 2: multiplies the change */
+} mtu_session_options;
+
+#define MTU_SESSION_OPTIONS_INIT {sizeof(mtu_session_options), 0, MTU_RGB, 1, 1}
+
+/* The library's release, such as "0.1.0". */
+MTU_API const char* mtu_version(void);
+
 /* The cause and the remedy of this thread's last failure. Valid until its next one. */
 MTU_API const char* mtu_last_error(void);
 MTU_API const char* mtu_status_name(mtu_status status);
@@ -81,6 +103,9 @@ MTU_API mtu_status mtu_engine_open(const char* path, const mtu_engine_options* o
 MTU_API void mtu_engine_close(mtu_engine* engine);
 
 MTU_API mtu_status mtu_session_open(mtu_engine* engine, unsigned flags, mtu_session** session);
+/* `options` may be NULL. */
+MTU_API mtu_status mtu_session_open_with(mtu_engine* engine, const mtu_session_options* options,
+                                         mtu_session** session);
 MTU_API void mtu_session_close(mtu_session* session);
 
 /* Copies `input` in. If a restored frame is ready, writes it to `output` and sets *ready to 1.

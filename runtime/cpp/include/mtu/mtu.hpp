@@ -63,6 +63,11 @@ class Session {
     detail::check(mtu_session_open(engine.handle(), flags, &opened));
     handle_.reset(opened);
   }
+  Session(const Engine& engine, const mtu_session_options& options) {
+    mtu_session* opened = nullptr;
+    detail::check(mtu_session_open_with(engine.handle(), &options, &opened));
+    handle_.reset(opened);
+  }
 
   // Each returns whether it wrote a frame to `output`.
   [[nodiscard]] bool push(const mtu_frame& input, const mtu_frame& output) {

@@ -1,7 +1,9 @@
-#include "backend.h"
+#include "model_format.h"
 
 #include <filesystem>
 #include <fstream>
+
+#include "errors.h"
 
 namespace mtu {
 
@@ -20,22 +22,14 @@ std::vector<char> read_model(const std::string& path) {
 }
 
 void check_format_version(const std::string& path, const std::string& version) {
-  if (version.empty()) {
+  if (version.empty() || version[0] == '0' ||
+      version.find_first_not_of("0123456789") != version.npos) {
     throw Error(MTU_BAD_MODEL, "'" + path + "' is not an MTU model. Give a file from mtu-export.");
   }
   if (version != "1") {
     throw Error(MTU_BAD_MODEL, "'" + path + "' has model format " + version +
                                    ", and this release reads up to 1. Upgrade mtu-deblur.");
   }
-}
-
-void refuse_values() {
-  throw Error(MTU_BAD_FRAME,
-              "The frame holds NaN, or values far outside [0, 1]. Mend or rescale it.");
-}
-
-std::string size_text(long width, long height) {
-  return std::to_string(width) + "x" + std::to_string(height);
 }
 
 }  // namespace mtu

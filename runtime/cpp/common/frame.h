@@ -16,6 +16,8 @@ struct Frame {
   long long row_stride, pixel_stride, channel_stride;
   int width, height;
   int sample_bytes;  // 1 and 2 are unsigned integers, 4 is a float
+  int channels;      // a fourth is alpha
+  int blue_first;
 };
 
 constexpr int kThumbnailWidth = 64, kThumbnailHeight = 48;
@@ -30,13 +32,36 @@ struct Inspection {
   int implausible;
 };
 
-// Mirrored by FrameJob in mtu_runtime/_tensorrt/kernels.py.
-struct FrameJob {
-  Frame frame;
-  void* other;  // the model's planes, or an Inspection
-};
-
+MTU_SHARED int lesser(int a, int b) { return a < b ? a : b; }
+MTU_SHARED int greater(int a, int b) { return a > b ? a : b; }
 MTU_SHARED int padded_side(int side) { return (side + 3) / 4 * 4; }
+
+// Red, green and blue are 0, 1 and 2.
+MTU_SHARED int colour_of(const Frame& frame, int channel) {
+  return frame.blue_first ? 2 - channel : channel;
+}
+
+// Whether there are no gaps within a row.
+MTU_SHARED bool is_dense(const Frame& frame) {
+  return frame.channel_stride == frame.sample_bytes &&
+         frame.pixel_stride == frame.channels * frame.sample_bytes;
+}
+
+// A frame like this one, with no gaps at all.
+MTU_SHARED Frame dense_frame(Frame like, void* data) {
+  like.data = static_cast<char*>(data);
+  like.channel_stride = like.sample_bytes;
+  like.pixel_stride = like.channels * like.channel_stride;
+  like.row_stride = like.width * like.pixel_stride;
+  return like;
+}
+
+template <typename Body>
+MTU_SHARED void with_sample_type(const Frame& frame, Body body) {
+  if (frame.sample_bytes == 1) return body(static_cast<unsigned char>(0));
+  if (frame.sample_bytes == 2) return body(static_cast<unsigned short>(0));
+  body(0.f);
+}
 
 template <typename Sample>
 MTU_SHARED Sample& sample_at(const Frame& frame, int y, int x, int channel) {
@@ -75,7 +100,7 @@ MTU_SHARED void shrink_pixel(const Frame& frame, int y, int x, Thumbnail& thumbn
     }
   }
   for (int c = 0; c < 3; ++c)
-    thumbnail.pixels[y][x][c] = static_cast<float>(sums[c]) / (down * across);
+    thumbnail.pixels[y][x][colour_of(frame, c)] = static_cast<float>(sums[c]) / (down * across);
 }
 
 }  // namespace mtu

@@ -1,0 +1,133 @@
+#include "conversion.h"
+
+#include <algorithm>
+#include <cmath>
+#include <cstdio>
+
+#include "clip_window.h"
+#include "errors.h"
+
+namespace mtu {
+namespace {
+
+void check_range(const char* name, double value, double least, double most) {
+  if (value >= least && value <= most) return;
+  char message[128];
+  std::snprintf(message, sizeof message, "%s is %.15g. Give a number from %g to %g.", name, value,
+                least, most);
+  throw Error(MTU_BAD_ARGUMENT, message);
+}
+
+// The workspace's parts, and the jobs that use them for one frame.
+class Planner {
+ public:
+  explicit Planner(const Conversion& conversion) {
+    const Frame& like = conversion.like;
+    job_.small_width = small_side(like.width, conversion.treatment.scale);
+    job_.small_height = small_side(like.height, conversion.treatment.scale);
+    job_.strength = static_cast<float>(conversion.treatment.strength);
+    job_.kept = dense_frame(like, nullptr);
+    shrinks_ = job_.small_width != like.width || job_.small_height != like.height;
+    adds_change_ = shrinks_ || job_.strength != 1;
+    if (adds_change_ || like.channels == 4)
+      kept_count_ = conversion.overlapping ? kSlots : kDelay + 1;
+    kept_bytes_ = aligned(job_.kept.row_stride * like.height);
+    const int64_t rows = aligned(passes::row_samples(like) * job_.small_height * sizeof(float));
+    const int64_t changes = int64_t{job_.small_width} * job_.small_height * sizeof(Change);
+    rows_in_ = kept_count_ * kept_bytes_;
+    rows_out_ = rows_in_ + (shrinks_ && conversion.overlapping ? rows : 0);
+    changes_ = rows_out_ + (adds_change_ ? rows : 0);
+    end_ = changes_ + (adds_change_ ? changes : 0);
+  }
+
+  int64_t bytes() const { return end_; }
+
+  Jobs inward(const Frame& frame, int slot, void* planes, char* workspace) {
+    aim(frame, slot, workspace);
+    const int width = padded_side(job_.small_width), height = padded_side(job_.small_height);
+    if (kept_count_) add(Pass::kKeep, frame.width, frame.height, nullptr, nullptr);
+    if (shrinks_) {
+      add(Pass::kShrinkDown, frame.width, job_.small_height, nullptr, workspace + rows_in_);
+      add(Pass::kShrinkAcross, width, height, workspace + rows_in_, planes);
+    } else {
+      add(Pass::kToPlanes, width, height, nullptr, planes);
+    }
+    return jobs_;
+  }
+
+  Jobs outward(const Frame& frame, int slot, const void* planes, const void* restored,
+               char* workspace) {
+    aim(frame, slot, workspace);
+    job_.less = planes;
+    if (!adds_change_) {
+      add(Pass::kToFrame, frame.width, frame.height, restored, nullptr);
+    } else if (job_.strength == 0) {  // a plain copy, so that not even a float is clamped
+      std::swap(job_.frame, job_.kept);
+      add(Pass::kKeep, frame.width, frame.height, nullptr, nullptr);
+    } else {
+      char *changes = workspace + changes_, *rows = workspace + rows_out_;
+      add(Pass::kTakeChange, job_.small_width, job_.small_height, restored, changes);
+      add(Pass::kEnlargeAcross, frame.width, job_.small_height, changes, rows);
+      add(Pass::kEnlargeAndAdd, frame.width, frame.height, rows, nullptr);
+    }
+    return jobs_;
+  }
+
+ private:
+  static_assert(kSlots % (kDelay + 1) == 0, "frames in a row must be kept in different places");
+
+  static int64_t aligned(int64_t bytes) { return (bytes + 255) / 256 * 256; }
+
+  void aim(const Frame& frame, int slot, char* workspace) {
+    job_.frame = frame;
+    if (kept_count_) job_.kept.data = workspace + slot % kept_count_ * kept_bytes_;
+  }
+
+  void add(Pass pass, int columns, int rows, const void* from, void* to) {
+    job_.pass = pass, job_.columns = columns, job_.rows = rows, job_.from = from, job_.to = to;
+    jobs_.jobs[jobs_.count++] = job_;
+  }
+
+  FrameJob job_{};
+  Jobs jobs_{};
+  bool shrinks_, adds_change_;
+  int kept_count_ = 0;
+  int64_t kept_bytes_, rows_in_, rows_out_, changes_, end_;
+};
+
+}  // namespace
+
+void check_treatment(Treatment treatment) {
+  check_range("scale", treatment.scale, 0.125, 1);
+  check_range("strength", treatment.strength, 0, 2);
+}
+
+int small_side(int side, double scale) { return std::max<int>(std::lround(side * scale), 1); }
+
+std::string Conversion::size_text() const {
+  const std::string full = mtu::size_text(like.width, like.height);
+  const std::string small = mtu::size_text(small_side(like.width, treatment.scale),
+                                           small_side(like.height, treatment.scale));
+  return small == full ? full : full + ", scaled to " + small;
+}
+
+int64_t Conversion::workspace_bytes() const { return Planner(*this).bytes(); }
+
+Jobs Conversion::inward(const Frame& frame, int slot, void* planes, void* workspace) const {
+  return Planner(*this).inward(frame, slot, planes, static_cast<char*>(workspace));
+}
+
+Jobs Conversion::outward(const Frame& frame, int slot, const void* planes, const void* restored,
+                         void* workspace) const {
+  return Planner(*this).outward(frame, slot, planes, restored, static_cast<char*>(workspace));
+}
+
+FrameJob inspection_job(const Frame& frame, void* inspection) {
+  FrameJob job{};
+  job.frame = frame, job.to = inspection, job.pass = Pass::kInspect;
+  job.columns = std::max(frame.width, kThumbnailWidth);
+  job.rows = std::max(frame.height, kThumbnailHeight);
+  return job;
+}
+
+}  // namespace mtu

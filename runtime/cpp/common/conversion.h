@@ -1,0 +1,52 @@
+// Which passes take a stream's frames to the model and back. Every back end, in either language,
+// gives them a workspace and runs them in order.
+#pragma once
+
+#include <cstdint>
+#include <string>
+
+#include "frame_passes.h"
+
+namespace mtu {
+
+// Mirrored by _Treatment in mtu_runtime/_conversion.py.
+struct Treatment {
+  double scale = 1, strength = 1;
+};
+
+// Refuses a value outside its range.
+void check_treatment(Treatment treatment);
+// A frame's side under a scale.
+int small_side(int side, double scale);
+
+// Mirrored by _Jobs in mtu_runtime/_conversion.py.
+struct Jobs {
+  FrameJob jobs[3];
+  int count;
+
+  const FrameJob* begin() const { return jobs; }
+  const FrameJob* end() const { return jobs + count; }
+};
+
+// Mirrored by Conversion in mtu_runtime/_conversion.py.
+struct Conversion {
+  Frame like;  // only its size, type and layout count
+  Treatment treatment;
+  int overlapping;  // whether a frame may go in while an earlier one comes out
+
+  int model_width() const { return padded_side(small_side(like.width, treatment.scale)); }
+  int model_height() const { return padded_side(small_side(like.height, treatment.scale)); }
+  // The frames' size, and what the scale makes of it.
+  std::string size_text() const;
+  int64_t workspace_bytes() const;
+
+  // `workspace` is aligned to 16 bytes, and `planes` are the slot's.
+  Jobs inward(const Frame& frame, int slot, void* planes, void* workspace) const;
+  Jobs outward(const Frame& frame, int slot, const void* planes, const void* restored,
+               void* workspace) const;
+};
+
+// For the GPU. The inspection starts as zeros.
+FrameJob inspection_job(const Frame& frame, void* inspection);
+
+}  // namespace mtu
