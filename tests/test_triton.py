@@ -3,12 +3,14 @@
 import http.client
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
 import sys
 import sysconfig
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -45,11 +47,27 @@ def request(port, path, body=None, headers=()):
         connection.close()
 
 
-def is_ready(port):
+def is_live(port):
     try:
-        return request(port, "/v2/models/mtu/ready")[0].status == 200
+        return request(port, "/v2/health/live")[0].status == 200
     except ConnectionError:
         return False
+
+
+def add_model(models, name, onnx_file, triton_idle_seconds=None, **parameters):
+    write_repository(models.parent / "exported", onnx_file.read_bytes(), None)
+    folder = shutil.move(models.parent / "exported" / "mtu", models / name)
+    config = (folder / "config.pbtxt").read_text()
+    changes = {f'"{key}", value: {{ string_value: ': f'"{v}"' for key, v in parameters.items()}
+    if triton_idle_seconds:
+        changes["idle_microseconds: "] = f"{triton_idle_seconds}000000"
+    for before, value in changes.items():
+        config, count = re.subn(rf"(?<={before})\S+", value, config)
+        assert count == 1
+    (folder / "config.pbtxt").write_text(config)
+    for package in (mtu_runtime, mtu_weights):  # the server's Python needs an older NumPy than ours
+        for place in package.__path__:
+            shutil.copytree(place, folder / "1" / package.__name__, dirs_exist_ok=True)
 
 
 @pytest.fixture(scope="module")
@@ -63,16 +81,10 @@ def server(small_onnx, tmp_path_factory):
         / "triton_python_backend_stub"
     )
     shutil.copy(stub, triton / "backends" / "python")
-    write_repository(folder / "models", small_onnx.read_bytes(), None)
-    config = folder / "models" / "mtu" / "config.pbtxt"
-    config.write_text(
-        config.read_text()
-        .replace("60000000", f"{IDLE_SECONDS}000000")
-        .replace("sequences: 16", "sequences: 4")
-    )
-    for package in (mtu_runtime, mtu_weights):  # the server's Python needs an older NumPy than ours
-        for place in package.__path__:
-            shutil.copytree(place, config.parent / "1" / package.__name__, dirs_exist_ok=True)
+    models = folder / "models"
+    add_model(models, "mtu", small_onnx, max_videos=4, idle_seconds=IDLE_SECONDS)
+    add_model(models, "tuned", small_onnx, 4, max_videos=1, scale=0.5, strength=1.5)
+    add_model(models, "wrong", small_onnx, scale="half")
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
     bundled = triton.parents[1] / "nvidia_pytriton.libs"
@@ -86,8 +98,9 @@ def server(small_onnx, tmp_path_factory):
         "--http-address=127.0.0.1",
         f"--http-port={port}",
         "--allow-grpc=false",
+        "--exit-on-error=false",
         "--allow-metrics=false",
-        "--exit-timeout-secs=3",
+        "--exit-timeout-secs=15",
     ]
     log = folder / "log.txt"
     with log.open("w") as file:
@@ -98,19 +111,19 @@ def server(small_onnx, tmp_path_factory):
             stderr=file,
         )
     try:
-        wait_until(lambda: process.poll() is not None or is_ready(port))
+        wait_until(lambda: process.poll() is not None or is_live(port))
         assert process.poll() is None, log.read_text()
         yield SimpleNamespace(port=port, log=log, python=environment / "bin" / "python")
     finally:
         process.terminate()
         try:
-            process.wait(30)
+            assert process.wait(30) == 0, log.read_text()
         finally:
             process.kill()
 
 
-def send(server, sequence, frame, start=False, end=False):
-    """The restored bytes, or the error's text."""
+def send(server, sequence, frame, start=False, end=False, model="mtu"):
+    """The restored bytes, or the error's status and text."""
     tensor = {
         "name": "frame",
         "shape": frame.shape,
@@ -126,21 +139,23 @@ def send(server, sequence, frame, start=False, end=False):
     head = json.dumps({"inputs": [tensor], "parameters": flags}).encode()
     response, body = request(
         server.port,
-        "/v2/models/mtu/infer",
+        f"/v2/models/{model}/infer",
         head + frame.tobytes(),
         {"Inference-Header-Content-Length": len(head)},
     )
     if response.status != 200:
-        return json.loads(body)["error"]
+        return f"{response.status} {json.loads(body)['error']}"
     return body[int(response.getheader("Inference-Header-Content-Length", len(body))) :]
 
 
-def stream(server, sequence, frames):
-    return (send(server, sequence, f, i == 0, i == len(frames) - 1) for i, f in enumerate(frames))
+def stream(server, sequence, frames, model="mtu"):
+    return (
+        send(server, sequence, f, i == 0, i == len(frames) - 1, model) for i, f in enumerate(frames)
+    )
 
 
-def local(model, frames):
-    return np.array(list(Session(model, device="cpu").process(frames))).tobytes()
+def local(model, frames, **options):
+    return np.array(list(Session(model, device="cpu", **options).process(frames))).tobytes()
 
 
 @pytest.mark.usefixtures("without_tensorrt")
@@ -168,8 +183,8 @@ def test_bad_frame_fails_only_itself_and_a_restart_is_clean(server, small_onnx):
     bystander = stream(server, 11, frames)
     received = [next(bystander), next(bystander)]
     assert send(server, 12, frames[4], start=True) == b""
-    assert "this clip is 48x36" in send(server, 12, frames[0][1:])
-    assert "shape" in send(server, 12, frames[0][..., :2])
+    assert re.match("400 .*this clip is 48x36", send(server, 12, frames[0][1:]))
+    assert re.match("400 .*shape", send(server, 12, frames[0][..., :2]))
     assert b"".join([*received, *bystander]) == local(small_onnx, frames)
     assert b"".join(stream(server, 12, frames)) == local(small_onnx, frames)
     assert b"".join(stream(server, 12, frames[:1])) == local(small_onnx, frames[:1])
@@ -185,7 +200,52 @@ def test_abandoned_sequences_give_up_their_slots_and_memory(server, small_onnx):
             f"Freed the idle sequence {n}." in server.log.read_text() for n in range(21, 25)
         )
     )
+    for sequence in range(21, 25):
+        assert re.match("400 .*expired", send(server, sequence, frames[0], end=True))
     assert b"".join(stream(server, 21, frames)) == local(small_onnx, frames)
+
+
+def keep_busy(server, sequences, seconds, model="mtu"):
+    frame, deadline = panning(1, 8, 8)[0], time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        for sequence in sequences:
+            assert isinstance(send(server, sequence, frame, model=model), bytes)
+        time.sleep(0.05)
+
+
+def test_video_may_wait_for_a_place_longer_than_the_idle_limit(server, small_onnx):
+    frames, others, filler = panning(4), range(31, 35), panning(1, 8, 8)[0]
+    for sequence in others:
+        send(server, sequence, filler, start=True)
+    with ThreadPoolExecutor(1) as pool:
+        replies = stream(server, 35, frames)
+        first = pool.submit(next, replies)
+        keep_busy(server, others, 1.5 * IDLE_SECONDS)
+        assert not first.done()
+        for sequence in others:
+            send(server, sequence, filler, end=True)
+        assert first.result() == b""
+    time.sleep(0.2)  # Triton looks for idle sequences every 50 ms
+    assert b"".join(replies) == local(small_onnx, frames)
+
+
+def test_video_that_has_waited_too_long_is_told_so(server):
+    filler = panning(1, 8, 8)[0]
+    send(server, 41, filler, start=True, model="tuned")
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(send, server, 42, filler, start=True, model="tuned")
+        while not waiting.done():
+            keep_busy(server, [41], 0.1, "tuned")
+    send(server, 41, filler, end=True, model="tuned")
+    assert re.match("503 No place came free in 2 s", waiting.result())
+
+
+def test_config_sets_the_scale_and_the_strength(server, small_onnx):
+    frames = panning(4)
+    expected = local(small_onnx, frames, scale=0.5, strength=1.5)
+    assert b"".join(stream(server, 51, frames, "tuned")) == expected != local(small_onnx, frames)
+    assert request(server.port, "/v2/models/wrong/ready")[0].status != 200
+    assert "scale is 'half'. Give a number from 0.125 to 1" in server.log.read_text()
 
 
 def test_client_example_streams_a_video(server, small_onnx, tmp_path):

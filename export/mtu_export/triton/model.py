@@ -1,78 +1,131 @@
-"""Triton's Python back end over mtu_runtime, with a Session for each sequence."""
+"""Triton's Python back end over mtu_runtime, with a thread and a Session for each sequence."""
 
 import json
 import threading
-import time
+import weakref
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from queue import Empty, SimpleQueue
+from typing import Any, NamedTuple
 
 import numpy as np
 import triton_python_backend_utils as triton
 
 from mtu_runtime import DeviceError, Engine, FrameError, ModelError, MtuError, Session
 
+_GONE = "This sequence has failed or expired. Start it again."
+
+
+class _Request(NamedTuple):
+    frame: np.ndarray
+    last: bool
+    sender: Any
+
+
+_Video = SimpleQueue[_Request | None]  # None ends it
+
 
 class TritonPythonModel:
     def initialize(self, arguments: dict[str, str]) -> None:
         config = json.loads(arguments["model_config"])
-        self._scene_cuts = config["parameters"]["scene_cuts"]["string_value"] == "true"
-        self._idle_seconds = (
-            int(config["sequence_batching"]["max_sequence_idle_microseconds"]) / 1e6
-        )
+        settings = {key: value["string_value"] for key, value in config["parameters"].items()}
+        self._options: dict[str, Any] = {
+            "scene_cuts": settings["scene_cuts"] == "true",
+            "scale": _number(settings["scale"]),
+            "strength": _number(settings["strength"]),
+        }
+        self._idle_seconds = _count(settings, "idle_seconds")
+        self._places = threading.Semaphore(_count(settings, "max_videos"))
+        self._patience = int(config["sequence_batching"]["max_sequence_idle_microseconds"]) / 2e6
         self._engine = _load(Path(__file__).parent, int(arguments["model_instance_device_id"]))
-        self._sessions: dict[Any, tuple[Session, float]] = {}
-        self._lock, self._stopping = threading.Lock(), threading.Event()
-        self._sweeper = threading.Thread(target=self._free_idle_sessions, daemon=True)
-        self._sweeper.start()
+        self._engine.session(**self._options).close()  # a bad option stops the load
+        self._videos: dict[Any, _Video] = {}
+        self._threads: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
+        self._lock = threading.Lock()
 
-    def execute(self, requests: list[Any]) -> list[Any]:
-        with self._lock:
-            return [self._respond(request) for request in requests]
+    def execute(self, requests: list[Any]) -> None:
+        """Each video's thread answers for it, so that none waits for another."""
+        for request in requests:
+            frame, start, end = (
+                triton.get_input_tensor_by_name(request, name).as_numpy()
+                for name in ("frame", "start", "end")
+            )
+            sequence, sender = request.correlation_id(), request.get_response_sender()
+            with self._lock:
+                if start.any():
+                    self._start(sequence)
+                if video := self._videos.get(sequence):
+                    video.put(_Request(frame.copy(), bool(end.any()), sender))
+                else:
+                    _refuse(sender, _GONE, triton.TritonError.INVALID_ARG)
 
     def finalize(self) -> None:
-        self._stopping.set()
-        self._sweeper.join()
+        with self._lock:
+            for video in self._videos.values():
+                video.put(None)
         self._engine.close()
+        for thread in list(self._threads):
+            thread.join()
 
-    def _respond(self, request: Any) -> Any:
-        frame, start, end = (
-            triton.get_input_tensor_by_name(request, name).as_numpy()
-            for name in ("frame", "start", "end")
-        )
-        sequence = request.correlation_id()
-        if start.any():
-            self._close(sequence)
-            self._sessions[sequence] = (self._engine.session(scene_cuts=self._scene_cuts), 0)
-        if sequence not in self._sessions:
-            return _error("This sequence has failed or expired. Start it again.")
-        session = self._sessions[sequence][0]
+    def _start(self, sequence: Any) -> None:
+        if earlier := self._videos.get(sequence):
+            earlier.put(None)
+        video = self._videos[sequence] = _Video()
+        thread = threading.Thread(target=self._serve, args=(sequence, video), daemon=True)
+        self._threads.add(thread)
+        thread.start()
+
+    def _serve(self, sequence: Any, video: _Video) -> None:
+        reason, code = _GONE, triton.TritonError.INVALID_ARG
+        placed = self._places.acquire(timeout=self._patience)
         try:
-            restored = session.push(frame) + (session.flush() if end.any() else [])
-        except MtuError as error:
-            if end.any() or not isinstance(error, FrameError):  # a refused frame harms nothing
-                self._close(sequence)
-            return _error(str(error))
+            if placed:
+                with suppress(MtuError), self._engine.session(**self._options) as session:
+                    while (request := self._next(sequence, video)) and _answer(session, request):
+                        pass
+            else:
+                reason = f"No place came free in {self._patience:g} s. Start the video again later."
+                code = triton.TritonError.UNAVAILABLE
         finally:
-            if sequence in self._sessions:
-                self._sessions[sequence] = (session, time.monotonic())
-        if end.any():
-            self._close(sequence)
-        frames = np.array(restored, frame.dtype).reshape(-1, *frame.shape)
-        return triton.InferenceResponse([triton.Tensor("restored", frames)])
-
-    def _free_idle_sessions(self) -> None:
-        """Triton drops an idle sequence without telling its model."""
-        while not self._stopping.wait(self._idle_seconds / 2):
+            if placed:
+                self._places.release()
             with self._lock:
-                for sequence, (_, used) in list(self._sessions.items()):
-                    # Twice Triton's own limit, which does not count the wait in its queue.
-                    if time.monotonic() - used > 2 * self._idle_seconds:
-                        self._close(sequence)
-                        triton.Logger.log_info(f"Freed the idle sequence {sequence!r}.")
+                if self._videos.get(sequence) is video:
+                    del self._videos[sequence]
+            while not video.empty():
+                if request := video.get():
+                    _refuse(request.sender, reason, code)
 
-    def _close(self, sequence: Any) -> None:
-        if sequence in self._sessions:
-            self._sessions.pop(sequence)[0].close()
+    def _next(self, sequence: Any, video: _Video) -> _Request | None:
+        try:
+            return video.get(timeout=self._idle_seconds)
+        except Empty:
+            triton.Logger.log_info(f"Freed the idle sequence {sequence!r}.")
+            return None
+
+
+def _answer(session: Session, request: _Request) -> bool:
+    """Whether the video goes on."""
+    frame, last, sender = request
+    try:
+        restored = session.push(frame) + (session.flush() if last else [])
+        frames = np.array(restored, frame.dtype).reshape(-1, *frame.shape)
+        response = triton.InferenceResponse([triton.Tensor("restored", frames)])
+    except FrameError as error:  # it harms nothing
+        _refuse(sender, str(error), triton.TritonError.INVALID_ARG)
+    except Exception as error:  # or the client would wait for ever
+        busy = isinstance(error, DeviceError | MemoryError)
+        code = triton.TritonError.UNAVAILABLE if busy else triton.TritonError.INTERNAL
+        _refuse(sender, str(error), code)
+        return False
+    else:
+        sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
+    return not last
+
+
+def _refuse(sender: Any, message: str, code: Any) -> None:
+    response = triton.InferenceResponse([], error=triton.TritonError(message, code))
+    sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
 
 
 def _load(folder: Path, gpu: int) -> Engine:
@@ -84,5 +137,16 @@ def _load(folder: Path, gpu: int) -> Engine:
     return Engine(folder / "engine.onnx", gpu=gpu)
 
 
-def _error(message: str) -> Any:
-    return triton.InferenceResponse([], error=triton.TritonError(message))
+def _number(text: str) -> float | str:
+    """Other text is left for the session to refuse, with the allowed range."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _count(settings: dict[str, str], key: str) -> int:
+    text = settings[key]
+    if not (text.isdecimal() and 1 <= int(text) <= 10**6):
+        raise MtuError(f"{key} is {text!r}. Give a whole number from 1 to 1000000 in config.pbtxt.")
+    return int(text)
