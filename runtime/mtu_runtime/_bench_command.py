@@ -21,6 +21,7 @@ from ._options import (
     ThreadsOption,
     open_engine,
 )
+from ._scale_options import ScaleOption, StrengthOption, parse_treatment
 from ._tooling import gpu_memory
 
 _CPU_FRAMES, _GPU_FRAMES = (2, 20), (20, 300)  # to warm up, and to time
@@ -34,6 +35,8 @@ def bench(
     frames: Annotated[
         int | None, Option(min=1, max=10**6, help="Frames to time. [default: 20, or 300 on a GPU]")
     ] = None,
+    scale: ScaleOption = "1",
+    strength: StrengthOption = "1",
     device: DeviceOption = Device.auto,
     gpu: GpuOption = 0,
     threads: ThreadsOption = None,
@@ -43,9 +46,11 @@ def bench(
     """Time Session.push on 8-bit frames in host memory, with all its copies."""
     width, height = parse_size(size)
     check_size(width, height)
+    treatment = parse_treatment(scale, strength)
+    small = treatment.small_side(height), treatment.small_side(width)
     with (
-        open_engine(model, device, gpu, threads, native, size=(height, width)) as engine,
-        engine.session() as session,
+        open_engine(model, device, gpu, threads, native, size=small) as engine,
+        engine.session(scale=treatment.scale, strength=treatment.strength) as session,
     ):
         info = engine.info
         warm_up, usual = _GPU_FRAMES if info.gpu is not None else _CPU_FRAMES
@@ -72,6 +77,8 @@ def bench(
         "computed_in_fp16": info.computes_in_fp16,
         "width": width,
         "height": height,
+        "scale": treatment.scale,
+        "strength": treatment.strength,
         "frames": frames,
         "median_ms": 1000 * float(np.median(timed)),
         "p99_ms": 1000 * float(np.percentile(timed, 99)),
@@ -80,7 +87,9 @@ def bench(
         "gpu_memory_mb": gpu_bytes and gpu_bytes / 1e6,
     }
     lines = [
-        "{backend}: {stacks} stacks, {precision} file, {width}x{height}, {frames} frames",
+        "{backend}: {stacks} stacks, {precision} file, {width}x{height}"
+        + " at scale {scale:.3g}" * (treatment.scale != 1)
+        + ", {frames} frames",
         "latency      median {median_ms:.1f} ms, 99th percentile {p99_ms:.1f} ms",
         "speed        {fps:.2f} frames/s",
         "peak memory  {peak_memory_mb:.0f} MB"
