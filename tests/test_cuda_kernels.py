@@ -1,6 +1,8 @@
 """The kernels' own source, run on the host under the sanitizers, and compiled for each GPU."""
 
+import re
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,18 +11,20 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from mtu_export._matching import warp
-from mtu_runtime._tensorrt.kernels import compile_kernels
+from mtu_runtime._tensorrt.compiler import compile_kernels
+from mtu_runtime._tensorrt.kernels import Operands, workspace_bytes
 from mtu_runtime._tensorrt.plan import Tensor
 from support.matching_cases import assert_right, cases, first_of_equals, make_case
-from support.tools import ROOT, SANITIZE, compile_cpp, need_module
+from support.tools import ROOT, SANITIZE, compile_cpp, execute, missing, need_module
+
+SHIM = ROOT / "tests" / "cuda_shim"
 
 
 @pytest.fixture(scope="module")
 def run_kernels():
-    shim = ROOT / "tests" / "cuda_shim"
-    sources = (shim / "scheduler.cpp", shim / "run_matching.cpp")
+    sources = (SHIM / "scheduler.cpp", SHIM / "run_matching.cpp")
     program = compile_cpp(
-        "run_matching", "-O2", "-U_FORTIFY_SOURCE", *SANITIZE, f"-I{shim}", *sources
+        "run_matching", "-O2", "-U_FORTIFY_SOURCE", *SANITIZE, f"-I{SHIM}", *sources
     )
     with subprocess.Popen([program], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
 
@@ -93,6 +97,52 @@ def test_nvrtc_compiles_them(architecture, start):
     need_module("cuda")
     code = compile_kernels(architecture)
     assert code.startswith(start) and b"mtu_kernel_match_half" in code
+
+
+@given(st.integers(1, 600), st.integers(1, 1000), st.integers(1, 200), st.booleans())
+def test_workspace_fits_what_released_plans_hold(rows, columns, channels, half):
+    operands = Operands(rows=rows, columns=columns, feature_channels=channels, half=half)
+    cells = (rows + 24) * ((columns - 1) // 12 * 12 + 48)
+    assert 0 < workspace_bytes(operands) <= 2 * cells * -(-channels // 16) * 16 * (4 - 2 * half)
+
+
+def test_fp16_matching_has_no_bank_conflicts():
+    traced = ("-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0", f"-I{SHIM}")
+    shared = "-D__shared__=static thread_local"
+    kernels = compile_cpp("traced.o", "-c", *traced, shared, SHIM / "scheduler.cpp")
+    others = (SHIM / "bank_conflicts.cpp", SHIM / "run_matching.cpp")
+    program = compile_cpp("bank_conflicts", "-O1", f"-I{SHIM}", *others, kernels)
+    rows, columns, features, detail = 1, 12, 56, 8
+    case = np.int32([rows, columns, features, detail, 1, 1, 0, 0]).tobytes()
+    case += bytes(2 * 2 * rows * columns * (features + 16 * detail))
+    passes, least = map(
+        int, subprocess.run(program, input=case, capture_output=True).stderr.split()
+    )
+    assert passes == least > 10_000
+
+
+@pytest.mark.parametrize("architecture", [75, 86])
+def test_machine_code_loads_whole_packs_and_never_waits_at_a_barrier(architecture, tmp_path):
+    folders = map(Path, need_module("nvidia").submodule_search_locations)
+    tool = next((t for f in folders for t in f.glob("*/bin/cuobjdump")), None) or missing(
+        "cuobjdump"
+    )
+    cubin = tmp_path / "kernels.cubin"
+    cubin.write_bytes(compile_kernels(architecture))
+
+    def listed(option, kernel):
+        command = (tool, option, "-fun", f"mtu_kernel_{kernel}", cubin)
+        return execute(*command, env={"PATH": str(tool.parent)}).decode()
+
+    usage = dict(re.findall(r"(REG|STACK|SHARED):(\d+)", listed("-res-usage", "match_half")))
+    # Two blocks fit Turing's 64 KB and 64 K registers.
+    assert int(usage["SHARED"]) <= 32768 and int(usage["REG"]) <= 144 and usage["STACK"] == "0"
+    code = re.findall(r"\b(?:LDG|STS|HMMA|BAR)\b[.\w]*", listed("-sass", "match_half"))
+    assert all(".128" in name for name in code if name.startswith("LDG"))
+    # In the loop, what is multiplied or staged was loaded before the last barrier.
+    loop = "".join(name[0] for name in code).split("B")[1]
+    assert re.fullmatch("[HS]*H[HS]*L[LS]*", loop), loop
+    assert "LDG.E.128" in listed("-sass", "normalise_half")
 
 
 def test_nvcc_compiles_every_architecture_with_no_spills(cpp_plugin):

@@ -3,112 +3,160 @@
 // Note [Marching down a tile]
 // A block owns a tile of cells, and marches down the rows of the last step's map, holding one in
 // shared memory. Each warp has its own dy, so it pairs that row with its own row of this step's
-// map: one 16x48 matrix product that holds all 21 dx for 16 cells. Lanes add up five cells across,
+// map: one 16x40 matrix product that holds all 21 dx for 16 cells. Lanes add up five cells across,
 // and carry the sums of five rows in registers. The warps reach any one cell on successive steps,
 // in the order of dy, so a plain `>` keeps the first of equal scores with no atomics.
+// Every global load is issued a step before its use, so nothing waits for one.
 #pragma once
 
 #include <cuda_fp16.h>
-#include <mma.h>
 
 #include "operands.h"
+#include "tensor_cores.cuh"
 
 namespace mtu::cuda {
 
 constexpr float kNormFloor = 1e-12f, kWorstScore = -1e30f;
 constexpr int kChunk = 64;                    // channels in shared memory at once
-constexpr int kLaneScores = (kSpan + 1) / 2;  // two lanes share a cell: even dx, and odd
+constexpr int kLaneScores = (kSpan + 1) / 2;  // two lanes share a cell: the low dx, and the high
+constexpr int kMatchThreads = kMatchWarps * kWarpSize;
 
 // What one 16-byte load or store moves.
 template <typename T>
 struct alignas(16) Pack {
-  static constexpr int kCount = 16 / sizeof(T);
+  static constexpr int kCount = 16 / sizeof(T), kInChunk = kChunk / kCount;
   T values[kCount];
 };
 
+// A row of a unit map holds every cell's first pack, then every cell's second, and so on, so that
+// neighbouring lanes touch neighbouring memory. This step's map is 0, the last step's is 1.
 template <typename T>
-__device__ T* unit_vector(const Operands& o, int map, int row, int column) {
-  const UnitMaps maps = unit_maps(o);
-  const long long cell = (static_cast<long long>(map) * maps.rows + row) * maps.columns + column;
-  return static_cast<T*>(o.workspace) + cell * maps.channels;
+struct UnitRow {
+  const UnitMaps maps;
+  const int packs = maps.channels / Pack<T>::kCount;
+  uint4* const start;
+
+  __device__ UnitRow(const Operands& o, int map, int row)
+      : maps(unit_maps(o)),
+        start(static_cast<uint4*>(o.workspace) +
+              (static_cast<long long>(map) * maps.rows + row) * packs * maps.columns) {}
+  __device__ uint4& at(int pack, int column) const { return start[pack * maps.columns + column]; }
+  __device__ uint4 read(int pack, int column) const {
+    return pack < packs ? at(pack, column) : uint4{};
+  }
+};
+
+template <typename To, typename From>
+__device__ To same_bytes(const From& from) {
+  To to;
+  memcpy(static_cast<void*>(&to), &from, sizeof to);
+  return to;
 }
 
-// One thread for each cell of each padded map: this step's is 0, the last step's is 1.
+// Channels from `start` of one cell, with zeros from `channels` on, where HWC8 may hold anything.
+template <typename T>
+__device__ Pack<T> features_at(const Operands& o, const T* cell, int start, int channels) {
+  Pack<T> pack = same_bytes<Pack<T>>(o.channels_last && start < channels
+                                         ? *reinterpret_cast<const uint4*>(cell + start)
+                                         : uint4{});
+#pragma unroll
+  for (int i = 0; i < Pack<T>::kCount; ++i) {
+    if (start + i >= channels) {
+      pack.values[i] = static_cast<T>(0.f);
+    } else if (!o.channels_last) {
+      pack.values[i] = cell[static_cast<long long>(start + i) * o.rows * o.columns];
+    }
+  }
+  return pack;
+}
+
+// One thread for each cell of each padded map.
 template <typename T>
 __device__ void normalise(const Operands& o) {
-  const UnitMaps maps = unit_maps(o);
   const int column = blockIdx.x * blockDim.x + threadIdx.x, row = blockIdx.y, map = blockIdx.z;
-  if (column >= maps.columns) return;
+  const UnitRow<T> to(o, map, row);
+  if (column >= to.maps.columns) return;
   const int y = row - kMargin, x = column - kMargin;
   const bool inside = y >= 0 && y < o.rows && x >= 0 && x < o.columns;
   const int channels = inside ? o.feature_channels : 0;
   const long long cell = inside ? y * o.columns + x : 0;
-  const long long step = o.channels_last ? 1 : o.rows * o.columns;
   const T* from = static_cast<const T*>(map && !*o.first ? o.previous_features : o.features) +
-                  cell * (o.channels_last ? (channels + 7) / 8 * 8 : 1);
+                  cell * (o.channels_last ? to.maps.channels : 1);
   float squares = 0;
-  for (int c = 0; c < channels; ++c) {
-    const float value = static_cast<float>(from[c * step]);
-    squares += value * value;
+  for (int start = 0; start < channels; start += Pack<T>::kCount) {
+    const Pack<T> pack = features_at(o, from, start, channels);
+#pragma unroll
+    for (const T value : pack.values)
+      squares += static_cast<float>(value) * static_cast<float>(value);
   }
   const float scale = 1 / fmaxf(sqrtf(squares), kNormFloor);
-  Pack<T>* to = reinterpret_cast<Pack<T>*>(unit_vector<T>(o, map, row, column));
-  for (int start = 0; start < maps.channels; start += Pack<T>::kCount) {
-    Pack<T> pack;
+  for (int index = 0; index < to.packs; ++index) {
+    Pack<T> pack = features_at(o, from, index * Pack<T>::kCount, channels);
 #pragma unroll
-    for (int i = 0; i < Pack<T>::kCount; ++i) {
-      const int c = start + i;
-      pack.values[i] =
-          static_cast<T>(c < channels ? static_cast<float>(from[c * step]) * scale : 0.f);
-    }
-    *to++ = pack;
+    for (T& value : pack.values) value = static_cast<T>(static_cast<float>(value) * scale);
+    to.at(index, column) = same_bytes<uint4>(pack);
   }
 }
 
+// The two spare columns put the packs that eight lanes read at once in different banks.
 template <typename T>
-struct alignas(32) Tile {
-  // The spare pack moves each cell's vector to other banks.
-  T searched[kSearchColumns][kChunk + Pack<T>::kCount];
-  float products[kMatchWarps][kFragment][kSearchColumns];
+using Searched = uint4[Pack<T>::kInChunk][kSearchColumns + 2];
+using ProductRows = float[kFragment][kSearchColumns];
+
+// In FP16 it is under 32 KB, so that two blocks fit one of Turing's SMs.
+template <typename T>
+struct Tile {
+  Searched<T> searched[2];  // one is read while the other is filled
+  ProductRows products[kMatchWarps];
   float best_score[kTileRows][2 * kTileColumns];
-  int best_index[kTileRows][2 * kTileColumns];
+  unsigned char best_place[kTileRows][2 * kTileColumns];  // dy, and which of its lane's dx
 };
 
-// One warp's products of 16 cells with the row in shared memory, summed in FP32.
+// One warp's products of its own 16 cells with the row in shared memory, summed in FP32.
 template <typename T>
 struct Products;
 
 template <>
 struct Products<__half> {
-  template <typename Use, typename T, typename Layout = void>
-  using Fragment = nvcuda::wmma::fragment<Use, kFragment, kFragment, kFragment, T, Layout>;
+  static constexpr int kBlocks = kSearchColumns / 8, kLanePacks = Pack<__half>::kInChunk / 4;
 
-  Fragment<nvcuda::wmma::accumulator, float> sums[3];
+  const int g = threadIdx.x % kWarpSize / 4, t = threadIdx.x % 4;  // as in multiply_add
+  uint4 own[kLanePacks][2];
+  float sums[kBlocks][4];
 
-  __device__ Products() {
+  __device__ void clear() {
 #pragma unroll
-    for (int i = 0; i < 3; ++i) nvcuda::wmma::fill_fragment(sums[i], 0.f);
+    for (int i = 0; i < kBlocks * 4; ++i) sums[i / 4][i % 4] = 0;
   }
 
-  __device__ void add(const __half* cells, int stride, const Tile<__half>& tile, int depth) {
-    using namespace nvcuda::wmma;
-    for (int k = 0; k < depth; k += kFragment) {
-      Fragment<matrix_a, __half, row_major> own;
-      load_matrix_sync(own, cells + k, stride);
+  __device__ void load(const UnitRow<__half>& row, int pack, int column) {
 #pragma unroll
-      for (int i = 0; i < 3; ++i) {
-        Fragment<matrix_b, __half, col_major> searched;
-        load_matrix_sync(searched, &tile.searched[i * kFragment][k], kChunk + Pack<__half>::kCount);
-        mma_sync(sums[i], own, searched, sums[i]);
+    for (int i = 0; i < kLanePacks * 2; ++i) {
+      own[i / 2][i % 2] = row.read(pack + i / 2 * 4 + t, column + i % 2 * 8 + g);
+    }
+  }
+
+  __device__ void add(const Searched<__half>& searched) {
+#pragma unroll
+    for (int k = 0; k < kLanePacks; ++k) {
+      const uint4 upper = own[k][0], lower = own[k][1];
+#pragma unroll
+      for (int i = 0; i < kBlocks; ++i) {
+        const uint4 other = searched[4 * k + t][8 * i + g];
+        multiply_add(sums[i], {upper.x, upper.y}, {lower.x, lower.y}, {other.x, other.y});
+        multiply_add(sums[i], {upper.z, upper.w}, {lower.z, lower.w}, {other.z, other.w});
       }
     }
   }
 
-  __device__ void store(float (&to)[kFragment][kSearchColumns]) const {
-    using namespace nvcuda::wmma;
+  // The upper eight cells reach no further than the fourth block, and the lower start at the
+  // second.
+  __device__ void store(ProductRows& to) const {
 #pragma unroll
-    for (int i = 0; i < 3; ++i) {
-      store_matrix_sync(&to[0][i * kFragment], sums[i], kSearchColumns, mem_row_major);
+    for (int i = 0; i + 1 < kBlocks; ++i) {
+      const float2 upper{sums[i][0], sums[i][1]}, lower{sums[i + 1][2], sums[i + 1][3]};
+      *reinterpret_cast<float2*>(&to[g][8 * i + 2 * t]) = upper;
+      *reinterpret_cast<float2*>(&to[g + 8][8 * i + 8 + 2 * t]) = lower;
     }
   }
 };
@@ -116,24 +164,37 @@ struct Products<__half> {
 // Tensor cores would round FP32 features, so each lane takes half of one cell's dx instead.
 template <>
 struct Products<float> {
-  float sums[kLaneScores] = {};
-  const int cell = threadIdx.x % kFragment, first = cell + threadIdx.x % kWarpSize / kFragment;
+  const int cell = threadIdx.x % kFragment;
+  const int first = cell + threadIdx.x % kWarpSize / kFragment * kLaneScores;
+  uint4 own[Pack<float>::kInChunk];
+  float sums[kLaneScores];
 
-  __device__ void add(const float* cells, int stride, const Tile<float>& tile, int depth) {
-    for (int k = 0; k < depth; k += Pack<float>::kCount) {
-      const auto own = *reinterpret_cast<const Pack<float>*>(cells + cell * stride + k);
+  __device__ void clear() {
+#pragma unroll
+    for (float& sum : sums) sum = 0;
+  }
+
+  __device__ void load(const UnitRow<float>& row, int pack, int column) {
+#pragma unroll
+    for (int k = 0; k < Pack<float>::kInChunk; ++k) own[k] = row.read(pack + k, column + cell);
+  }
+
+  __device__ void add(const Searched<float>& searched) {
+#pragma unroll
+    for (int k = 0; k < Pack<float>::kInChunk; ++k) {
+      const auto mine = same_bytes<Pack<float>>(own[k]);
 #pragma unroll
       for (int i = 0; i < kLaneScores; ++i) {
-        const auto other = *reinterpret_cast<const Pack<float>*>(&tile.searched[first + 2 * i][k]);
+        const auto other = same_bytes<Pack<float>>(uint4(searched[k][first + i]));
 #pragma unroll
-        for (int c = 0; c < Pack<float>::kCount; ++c) sums[i] += own.values[c] * other.values[c];
+        for (int c = 0; c < Pack<float>::kCount; ++c) sums[i] += mine.values[c] * other.values[c];
       }
     }
   }
 
-  __device__ void store(float (&to)[kFragment][kSearchColumns]) const {
+  __device__ void store(ProductRows& to) const {
 #pragma unroll
-    for (int i = 0; i < kLaneScores; ++i) to[cell][first + 2 * i] = sums[i];
+    for (int i = 0; i < kLaneScores; ++i) to[cell][first + i] = sums[i];
   }
 };
 
@@ -142,12 +203,12 @@ struct Products<float> {
 struct Windows {
   float partial[kWindow - 1][kLaneScores] = {};
 
-  __device__ void add_row(const float (&products)[kFragment][kSearchColumns], int lane, int dy,
-                          float& best_score, int& best_index) {
-    const int x = lane % kTileColumns, parity = lane / kTileColumns;
+  __device__ void add_row(const ProductRows& products, int lane, int dy, float& best_score,
+                          int& best_place) {
+    const int x = lane % kTileColumns, first_dx = lane / kTileColumns * kLaneScores;
 #pragma unroll
     for (int i = 0; i < kLaneScores; ++i) {
-      const int dx = parity + 2 * i;
+      const int dx = first_dx + i;
       float across = 0;
 #pragma unroll
       for (int j = 0; j < kWindow; ++j) across += products[x + j][x + j + dx];
@@ -155,31 +216,52 @@ struct Windows {
 #pragma unroll
       for (int j = kWindow - 2; j > 0; --j) partial[j][i] = partial[j - 1][i] + across;
       partial[0][i] = across;
-      if (dx < kSpan && score > best_score) best_score = score, best_index = dy * kSpan + dx;
+      if (dx < kSpan && score > best_score) best_score = score, best_place = dy * kLaneScores + i;
     }
   }
 };
 
+// A thread's share of a searched row, on its way from global to shared memory.
 template <typename T>
-__device__ void stage_row(Tile<T>& tile, const T* row, int stride, int depth) {
-  constexpr int kPacks = kChunk / Pack<T>::kCount;
-  for (int i = threadIdx.x; i < kSearchColumns * kPacks; i += blockDim.x) {
-    const int column = i / kPacks, k = i % kPacks * Pack<T>::kCount;
-    if (k >= depth) continue;
-    *reinterpret_cast<Pack<T>*>(&tile.searched[column][k]) =
-        *reinterpret_cast<const Pack<T>*>(row + column * stride + k);
+struct InFlight {
+  static constexpr int kAll = Pack<T>::kInChunk * kSearchColumns;
+  static constexpr int kEach = (kAll + kMatchThreads - 1) / kMatchThreads;
+  uint4 packs[kEach];
+
+  __device__ void fetch(const UnitRow<T>& row, int pack, int column) {
+#pragma unroll
+    for (int turn = 0; turn < kEach; ++turn) {
+      const int i = threadIdx.x + turn * kMatchThreads;
+      if (i < kAll) packs[turn] = row.read(pack + i / kSearchColumns, column + i % kSearchColumns);
+    }
   }
-}
+
+  __device__ void put(Searched<T>& to) const {
+#pragma unroll
+    for (int turn = 0; turn < kEach; ++turn) {
+      const int i = threadIdx.x + turn * kMatchThreads;
+      if (i < kAll) to[i / kSearchColumns][i % kSearchColumns] = packs[turn];
+    }
+  }
+};
+
+// The work between two barriers: one chunk of the channels of one searched row, in one pass.
+struct Stage {
+  int first_dy, step, pack;
+};
 
 template <typename T>
 __device__ void write_displacements(const Operands& o, const Tile<T>& tile, int top, int left,
                                     int rows) {
-  for (int i = threadIdx.x; i < rows * kTileColumns; i += blockDim.x) {
-    const int y = i / kTileColumns, x = i % kTileColumns;
-    if (left + x >= o.columns) continue;
-    const float even = tile.best_score[y][x], odd = tile.best_score[y][x + kTileColumns];
-    const int of_even = tile.best_index[y][x], of_odd = tile.best_index[y][x + kTileColumns];
-    const int best = even == odd ? min(of_even, of_odd) : even > odd ? of_even : of_odd;
+  const int x = threadIdx.x % kWarpSize;
+  if (x >= kTileColumns || left + x >= o.columns) return;
+  for (int y = threadIdx.x / kWarpSize; y < rows; y += kMatchWarps) {
+    const auto index_of = [&](int half) {
+      const int place = tile.best_place[y][x + half * kTileColumns];
+      return place / kLaneScores * kSpan + half * kLaneScores + place % kLaneScores;
+    };
+    const float low = tile.best_score[y][x], high = tile.best_score[y][x + kTileColumns];
+    const int best = low == high ? min(index_of(0), index_of(1)) : index_of(high > low);
     int* dx = o.displacement + (top + y) * o.columns + left + x;
     dx[0] = best % kSpan - kRadius;
     dx[o.rows * o.columns] = best / kSpan - kRadius;
@@ -193,36 +275,54 @@ __device__ void match(const Operands& o) {
   const int warp = threadIdx.x / kWarpSize, lane = threadIdx.x % kWarpSize;
   const int top = blockIdx.y * kTileRows, left = blockIdx.x * kTileColumns;
   const int rows = min(kTileRows, o.rows - top), scored_rows = rows + 2 * kHalo;
-  const int channels = unit_maps(o).channels;
-  for (int i = threadIdx.x; i < kTileRows * 2 * kTileColumns; i += blockDim.x) {
-    tile.best_score[i % kTileRows][i / kTileRows] = kWorstScore;
-    tile.best_index[i % kTileRows][i / kTileRows] = 0;
+  const int packs = unit_maps(o).channels / Pack<T>::kCount;
+  InFlight<T> in_flight;
+  Products<T> products;
+  Windows windows;  // a pass's first four rows push the last pass's sums out
+
+  const auto after = [&](Stage s) -> Stage {
+    if (s.pack + Pack<T>::kInChunk < packs) return {s.first_dy, s.step, s.pack + Pack<T>::kInChunk};
+    if (s.step + 1 < scored_rows + kMatchWarps - 1) return {s.first_dy, s.step + 1, 0};
+    return {s.first_dy + kMatchWarps, 0, 0};
+  };
+  const auto works_at = [&](Stage s) { return s.step >= warp && s.step - warp < scored_rows; };
+  // The two stages after the last are fetched for nothing, from within the margin.
+  const auto fetch_searched = [&](Stage s) {
+    in_flight.fetch(UnitRow<T>(o, 1, top + s.first_dy + s.step), s.pack, left);
+  };
+  const auto load_own = [&](Stage s) {
+    if (!works_at(s)) return;
+    products.load(UnitRow<T>(o, 0, top + kRadius + s.step - warp), s.pack, left + kRadius);
+  };
+
+  Stage now{0, 0, 0};
+  fetch_searched(now);
+  load_own(now);
+  for (int y = warp; y < kTileRows && lane < 2 * kTileColumns; y += kMatchWarps) {
+    tile.best_score[y][lane] = kWorstScore, tile.best_place[y][lane] = 0;
   }
-  for (int first_dy = 0; first_dy < kSpan; first_dy += kMatchWarps) {
-    Windows windows;
-    for (int step = 0; step < scored_rows + kMatchWarps - 1; ++step) {
-      const int y = step - warp;
-      const bool working = y >= 0 && y < scored_rows;
-      Products<T> products;
-      for (int start = 0; start < channels; start += kChunk) {
-        const int depth = min(kChunk, channels - start);
-        __syncthreads();
-        stage_row(tile, unit_vector<T>(o, 1, top + first_dy + step, left) + start, channels, depth);
-        __syncthreads();
-        if (!working) continue;
-        const T* cells = unit_vector<T>(o, 0, top + kRadius + y, left + kRadius);
-        products.add(cells + start, channels, tile, depth);
-      }
-      if (!working) continue;
-      products.store(tile.products[warp]);
-      __syncwarp();
-      if (lane >= 2 * kTileColumns) continue;
-      const int done = y - 2 * kHalo;  // the row whose window is now complete
+  in_flight.put(tile.searched[0]);
+  fetch_searched(after(now));
+  __syncthreads();
+  for (int turn = 0; now.first_dy < kSpan; now = after(now), turn ^= 1) {
+    const Stage next = after(now);
+    if (!now.pack) products.clear();
+    if (works_at(now)) products.add(tile.searched[turn]);
+    in_flight.put(tile.searched[turn ^ 1]);
+    load_own(next);
+    fetch_searched(after(next));
+    __syncthreads();
+    if (!works_at(now) || next.pack) continue;
+    products.store(tile.products[warp]);
+    __syncwarp();
+    if (lane < 2 * kTileColumns) {
+      const int done = now.step - warp - 2 * kHalo;  // the row whose window is now complete
       float score = done < 0 ? 0 : tile.best_score[done][lane];
-      int index = done < 0 ? 0 : tile.best_index[done][lane];
-      windows.add_row(tile.products[warp], lane, first_dy + warp, score, index);
-      if (done >= 0) tile.best_score[done][lane] = score, tile.best_index[done][lane] = index;
+      int place = done < 0 ? 0 : tile.best_place[done][lane];
+      windows.add_row(tile.products[warp], lane, now.first_dy + warp, score, place);
+      if (done >= 0) tile.best_score[done][lane] = score, tile.best_place[done][lane] = place;
     }
+    __syncwarp();  // multiply_add needs every lane
   }
   __syncthreads();
   write_displacements(o, tile, top, left, rows);
@@ -257,8 +357,7 @@ __device__ void warp_cells(const Operands& o) {
   extern "C" __global__ void bounds mtu_kernel_##name(mtu::cuda::Operands o) { \
     mtu::cuda::__VA_ARGS__(o);                                                 \
   }
-#define MTU_RESIDENT(blocks) \
-  __launch_bounds__((mtu::cuda::kMatchWarps * mtu::cuda::kWarpSize), blocks)
+#define MTU_RESIDENT(blocks) __launch_bounds__(mtu::cuda::kMatchThreads, blocks)
 
 MTU_KERNEL(normalise_half, , normalise<__half>)
 MTU_KERNEL(normalise_float, , normalise<float>)

@@ -23,12 +23,13 @@ constexpr int kCell = 4, kRadius = 10, kSpan = 2 * kRadius + 1, kWindow = 5, kHa
 constexpr int kWarpSize = 32, kFragment = 16;
 constexpr int kMatchWarps = 7;  // one for each dy, in three passes
 constexpr int kTileColumns = kFragment - 2 * kHalo, kTileRows = 32;
-constexpr int kSearchColumns = 3 * kFragment;
+constexpr int kSearchColumns = 40;  // 16 cells and their 21 dx, up to a multiple of eight
 constexpr int kMargin = kRadius + kHalo;
 constexpr int kPlainBlock = 128;  // threads, in the kernels that share nothing
 
-// The workspace holds both feature maps as channels-last unit vectors. Their margins are zeros, so
-// the matching reads them with no bounds checks.
+// The workspace holds both feature maps as unit vectors. Their margins are zeros, so the matching
+// reads them with no bounds checks. A plan keeps the size that it was built with, so this may never
+// grow.
 struct UnitMaps {
   int rows, columns, channels;
 };
@@ -39,7 +40,7 @@ __host__ __device__
     inline UnitMaps unit_maps(const Operands& operands) {
   const int tiles = (operands.columns + kTileColumns - 1) / kTileColumns;
   return {operands.rows + 2 * kMargin, (tiles - 1) * kTileColumns + kSearchColumns,
-          (operands.feature_channels + kFragment - 1) / kFragment * kFragment};
+          (operands.feature_channels + 7) / 8 * 8};
 }
 
 }  // namespace mtu::cuda

@@ -13,6 +13,7 @@
 // The kernels need the shim above, as nvcc would have supplied CUDA before them.
 #include "cuda/kernels.cu"
 #include "cuda/launches.h"
+#include "tensor_cores.h"
 
 Index3 threadIdx, blockIdx, blockDim;
 
@@ -103,6 +104,7 @@ void run_block(bool backwards) {
         }
       } while (release(first, 32, State::kAtWarpBarrier));
     }
+    finish_products();
   } while (release(0, threads, State::kAtBlockBarrier));
   const bool no_thread_is_stuck = release(0, threads, State::kDone);
   assert(no_thread_is_stuck);
