@@ -21,7 +21,7 @@ install_into_venv() {
   if [ ! -e "$stamp" ] || [ -n "$(cd "$root" &&
     find pyproject.toml CMakeLists.txt plugins runtime/cpp -newer "$stamp" -type f)" ]; then
     echo "Installing into .venv, which takes a minute or two." >&2
-    (cd "$root" && pip install --quiet --no-compile --disable-pip-version-check "$@" >&2)
+    (cd "$root" && pip install --quiet --no-compile --disable-pip-version-check "$@" >&2) || return
     touch "$stamp"
   fi
 }

@@ -60,7 +60,20 @@ def update_advice(cuda: int) -> str:
 
 
 def install_advice(extra: str = "tensorrt") -> str:
-    """Names the form of that extra which suits the driver."""
+    return f"Install mtu-deblur with its [{extra}{_suffix(find_driver())}] extra."
+
+
+def suitable_extras() -> list[str]:
+    """The better first. There are none where no GPU could use them."""
     driver = find_driver()
-    suffix = "-cu12" if driver and driver.cuda == 12 else ""
-    return f"Install mtu-deblur with its [{extra}{suffix}] extra."
+    if not (driver and driver.gpus and driver.cuda >= OLDEST_CUDA):
+        return []
+    return [extra + _suffix(driver) for extra in ("tensorrt", "tensorrt-rtx")]
+
+
+def _suffix(driver: Driver | None) -> str:
+    return "-cu12" if driver and driver.cuda == 12 else ""
+
+
+if __name__ == "__main__":  # scripts/deblur asks, before anything is installed
+    print(*suitable_extras())
