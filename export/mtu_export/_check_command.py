@@ -99,6 +99,8 @@ def check(
     print(json.dumps(report) if as_json else "\n".join(_lines(report)))
     if problems:
         other_weights = "Give --checkpoint the file that it was exported from."
+        if checkpoint is None:
+            other_weights += " Or put its ONNX file beside it."
         remedy = (
             "Export it again, and report a fault if that fails too."
             if same_weights

@@ -77,6 +77,13 @@ IRuntime* create_runtime() {
 [[noreturn]] void refuse_plan(const std::string& path, bool refuse_host_code) {
   const std::string errors = take_errors();
   if (tells_of_no_memory(errors)) out_of_memory();
+  const size_t first_kind = errors.find(": ", errors.find("Error Code "));
+  if (first_kind != std::string::npos && errors.compare(first_kind, 6, ": Cuda") == 0) {
+    throw Error(MTU_DEVICE_ERROR,
+                "TensorRT cannot use the GPU. Check nvidia-smi, and update the "
+                "driver. TensorRT says: " +
+                    errors);
+  }
   std::string problem =
       "is damaged, or is from another TensorRT version or GPU. Build it again on this machine";
   if (refuse_host_code &&

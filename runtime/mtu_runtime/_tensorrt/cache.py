@@ -12,12 +12,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from .._console import notice
 from .._errors import MtuError
 from .._files import write_whole
 
 MOST_BYTES = 2**30
 _HEADER = b"mtu-cache 1\n"  # then the SHA-256 of the rest
 _DIGEST_BYTES = 32
+_PATIENCE = 2  # seconds of waiting before we say so
 
 
 class Entry:
@@ -52,14 +54,19 @@ class Entry:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Against other makers of this entry. A lock ends with its process."""
-        from filelock import FileLock
+        from filelock import FileLock, Timeout
 
         with ExitStack() as stack:
             # Entries share sixteen lock files, which then need no tidying. Without a lock, two
             # makers only repeat each other's work.
             if self._folder:
                 with suppress(OSError, NotImplementedError):
-                    stack.enter_context(FileLock(self._folder / f"{self._name[0]}.lock"))
+                    lock = FileLock(self._folder / f"{self._name[0]}.lock")
+                    try:
+                        stack.enter_context(lock.acquire(timeout=_PATIENCE))
+                    except Timeout:
+                        notice("Waiting for another process to build its plan.")
+                        stack.enter_context(lock)
             yield
 
     def _sealed(self, content: bytes) -> bytes:

@@ -229,6 +229,11 @@ def _refusal(path: Path, reason: str, allow_host_code: bool) -> MtuError:
             f"'{path}' embeds a plugin, whose code would run as it loads. Pass "
             "allow_host_code=True if you trust the file, or build your own with mtu-export."
         )
+    if re.match(r"\d+: Cuda", reason.partition("Error Code ")[2]):  # as the first of its errors
+        return DeviceError(
+            "TensorRT cannot use the GPU. Check nvidia-smi, and update the driver. TensorRT says: "
+            f"{reason}"
+        )
     if "plugin" in reason.lower():
         return ModelError(
             f"'{path}' needs a plugin that is missing or does not load here. Build it again with "
