@@ -65,6 +65,16 @@ def own_cache(monkeypatch, tmp_path):
     return folder / "mtu-deblur"
 
 
+@pytest.fixture(autouse=True)
+def hidden_gpu(request, monkeypatch, tmp_path):
+    """A command's `auto` would take this machine's GPU, in tests that expect the CPU's results."""
+    has_gpu()  # it remembers the truth
+    if not request.node.get_closest_marker("gpu") and probe.has_nvidia_gpu():
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+        monkeypatch.setattr(probe, "find_driver", lambda: None)
+        monkeypatch.setattr(probe, "_PCI_DEVICES", tmp_path / "none")
+
+
 @pytest.fixture
 def command(capfd, monkeypatch, tmp_path):
     """Runs a console script in this process, in an empty folder."""

@@ -1,14 +1,20 @@
 """The real TensorRT libraries over a stub driver: what is refused before they could crash."""
 
 import os
+import shutil
 import subprocess
 import sys
+import sysconfig
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 from mtu_export._graph import export_step
+from mtu_runtime._tensorrt import probe
 from mtu_runtime._tensorrt.building import SizeRange, build_plan
+from mtu_runtime._tensorrt.child import in_child
+from support.build_log import targets_for
 from support.newer_headers import PLUGIN
 from support.tools import BUILDS, ROOT, compile_cpp, execute, need_folder, need_module
 
@@ -100,7 +106,12 @@ def test_embedded_code_runs_only_where_it_is_allowed(open_plan, announcing_plan)
 
 def test_guard_lets_a_plan_with_no_code_go_on_to_the_gpu(open_plan, plain_plan):
     message = open_plan(plain_plan, "refuse").stdout
-    assert "not supported in the installed CUDA driver" in message and "embeds" not in message
+    assert message.startswith("TensorRT cannot use the GPU")  # and does not call the plan damaged
+
+
+def test_damaged_plan_is_called_so(open_plan, tmp_path):
+    (tmp_path / "m.plan").write_bytes(b"not a plan" * 100)
+    assert "is damaged" in open_plan(tmp_path / "m.plan", "allow").stdout
 
 
 def test_contexts_are_pushed_and_popped_and_gpu_0_is_left_alone(open_plan, plain_plan):
@@ -124,3 +135,81 @@ def test_c_library_refuses_another_tensorrt(stubbed, open_in_c, plain_plan, tmp_
     (tmp_path / "libtensorrt_rtx.so.1").symlink_to(lean)
     message = stubbed(open_in_c, plain_plan, "allow", more_libraries=[tmp_path]).stdout
     assert "built for TensorRT-RTX 1.7, and this is TensorRT 11.4" in message
+
+
+def script(name):
+    return shutil.which(name, path=sysconfig.get_path("scripts"))
+
+
+@pytest.mark.parametrize(
+    ("variables", "words"),
+    [
+        (
+            {"STUB_CUDA": 12040},
+            ("release 580", "uninstall tensorrt-rtx-cu13", "[tensorrt-rtx-cu12]"),
+        ),
+        ({"STUB_CUDA": 11080}, ("too old", "release 525")),
+        ({"STUB_SM": 70}, ("sm_70", "Turing")),
+        ({}, ("Building a plan for 8x8", "cannot use the GPU")),
+    ],
+)
+def test_command_says_why_the_gpu_is_not_used(stubbed, identity_onnx, variables, words):
+    result = stubbed(script("mtu-bench"), identity_onnx, "--size", "8x8", **variables)
+    before = result.stderr.partition("Timing")[0]
+    assert result.returncode == 0 and "ONNX Runtime, CPU" in result.stdout, result.stderr
+    assert all(word in before for word in ("not on TensorRT", *words)), result.stderr
+
+
+@pytest.mark.parametrize(("version", "extra"), [(12040, "[tensorrt-cu12]"), (13000, "[tensorrt]")])
+def test_missing_tensorrt_names_the_extra_for_the_driver(
+    command, identity_onnx, without_tensorrt, monkeypatch, version, extra
+):
+    monkeypatch.setattr(probe, "find_driver", lambda: probe.Driver(version, 1))
+    monkeypatch.setattr("mtu_runtime._tensorrt.requirements.cuda_packages", dict)
+    assert extra in command("bench", identity_onnx, "--size", "8x8").err
+    refused = command("bench", identity_onnx, "--size", "8x8", "--device", "tensorrt", ok=False)
+    refused.assert_refused(extra)
+
+
+@pytest.mark.parametrize(("vendor", "told"), [("0x10de", True), ("0x1002", False)])
+def test_gpu_with_no_driver_is_pointed_out(command, identity_onnx, monkeypatch, vendor, told):
+    device = Path("pci/0000:01:00.0")
+    device.mkdir(parents=True)
+    (device / "vendor").write_text(f"{vendor}\n")
+    (device / "class").write_text("0x030200\n")
+    monkeypatch.setattr(probe, "_PCI_DEVICES", device.parent)
+    assert ("no NVIDIA driver" in command("bench", identity_onnx, "--size", "8x8").err) == told
+
+
+@pytest.mark.parametrize(("capability", "target"), [(75, "SM75"), (90, "CURRENT")])
+def test_rtx_builds_for_the_gpu_at_hand(capability, target):
+    need_module("tensorrt_rtx")
+    assert in_child(partial(targets_for, capability), "configuring") == [target]
+
+
+@pytest.mark.parametrize(
+    ("variables", "failing", "installed"),
+    [
+        ({"STUB_CUDA": 13010}, "none", [".[tensorrt]"]),
+        ({"STUB_CUDA": 12040}, "none", [".[tensorrt-cu12]"]),
+        ({"STUB_CUDA": 12040}, "tensorrt-cu12", [".[tensorrt-cu12]", ".[tensorrt-rtx-cu12]"]),
+        ({}, "tensorrt", [".[tensorrt]", ".[tensorrt-rtx]", "."]),
+        ({"STUB_CUDA": 11080}, "none", ["."]),
+        ({"STUB_INIT": 100}, "none", ["."]),
+    ],
+)
+def test_script_installs_the_extra_for_the_driver(stubbed, tmp_path, variables, failing, installed):
+    shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
+    for name in ("runtime", "plugins", "pyproject.toml", "CMakeLists.txt"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    programs = {
+        "pip": f'echo "${{@: -1}}" >>"{tmp_path}/pip.log"; [[ "$*" != *{failing}* ]]',
+        "mtu-run": 'echo ran "$@"',
+    }
+    (tmp_path / ".venv" / "bin").mkdir(parents=True)
+    for name, text in programs.items():
+        (tmp_path / ".venv" / "bin" / name).write_text(f"#!/bin/bash\n{text}\n")
+        (tmp_path / ".venv" / "bin" / name).chmod(0o755)
+    for _ in range(2):  # the second run installs nothing
+        assert stubbed(tmp_path / "scripts/deblur", "v.mp4", **variables).stdout == "ran v.mp4\n"
+    assert (tmp_path / "pip.log").read_text().split() == installed

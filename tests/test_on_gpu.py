@@ -29,3 +29,10 @@ def test_session_agrees_with_the_cpu_for_host_and_device_frames(command):
                 torch.as_tensor(r, device="cuda").cpu().numpy() for r in session.process(given)
             ]
             np.testing.assert_array_equal(results, restored)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_tensorrt_device_needs_no_export():
+    frames = [frame for shot in two_shots(141, 190) for frame in shot]
+    on_gpu, on_cpu = (list(Session(device=d).process(frames)) for d in ("tensorrt", "cpu"))
+    assert psnr(on_gpu, on_cpu) > 48

@@ -29,3 +29,11 @@ def _build(content, size):
     builder.logger, builder._configure_rtx = lambda: logger, configure_and_tell
     builder.build(content, SizeRange.only(size), plugin=None, gpu=0)
     return "\n".join(lines)
+
+
+def targets_for(capability):
+    """What a real builder config holds once it is set up for such a GPU."""
+    trt_builder = tensorrt().Builder(builder.logger())
+    config = trt_builder.create_builder_config()
+    builder._configure_rtx(config, capability)
+    return [config.get_compute_capability(i).name for i in range(config.num_compute_capabilities)]
