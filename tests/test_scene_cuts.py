@@ -37,6 +37,15 @@ def test_flash_is_no_cut(gain, lift, length):
     assert cuts_in(frames.clip(0, 255).astype(np.uint8)) == []
 
 
+@pytest.mark.parametrize("grain", [0, 3])
+@pytest.mark.parametrize("length", [1, 2, 5])
+@pytest.mark.parametrize("levels", [(0, 255), (255, 0), (128, 255), (255, 128), (40, 90)])
+def test_flat_pictures_are_cut_apart_at_once(levels, length, grain):
+    noise = np.random.default_rng(0).integers(-grain, grain + 1, (length + 4, 48, 64, 3))
+    frames = np.repeat(levels, (length, 4))[:, None, None, None] + noise
+    assert cuts_in(frames.clip(0, 255).astype(np.uint8)) == [length]
+
+
 def test_fade_and_noise_are_no_cuts():
     fade = [
         (frame * (1 - index / 19)).astype(np.uint8)

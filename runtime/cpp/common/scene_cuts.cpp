@@ -1,7 +1,9 @@
 #include "scene_cuts.h"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
+#include <numeric>
 
 #include "likeness.h"
 
@@ -12,6 +14,7 @@ constexpr int kPixels = kThumbnailWidth * kThumbnailHeight;
 constexpr int kLongestFlash = 3;  // frames; white for longer is a shot of its own
 constexpr float kSameShot = 0.27f, kClearlySame = 0.6f;
 constexpr float kInvisibleChange = 3;  // levels of 255
+constexpr int kFlatRange = 8;
 
 bool is_blinded(const Thumbnail& frame) {
   int burnt = 0;
@@ -19,6 +22,18 @@ bool is_blinded(const Thumbnail& frame) {
     for (const auto& pixel : row) burnt += brightness(pixel) > kBurntOut;
   }
   return burnt > 0.85f * kPixels;
+}
+
+// Nearly all one brightness, as a blank frame or a slate is.
+bool is_flat(const Thumbnail& frame) {
+  std::array<int, 256> counts{};
+  for (const auto& row : frame.pixels) {
+    for (const auto& pixel : row) ++counts[std::clamp(static_cast<int>(brightness(pixel)), 0, 255)];
+  }
+  for (auto low = counts.begin(); low + kFlatRange <= counts.end(); ++low) {
+    if (std::accumulate(low, low + kFlatRange, 0) > 0.9f * kPixels) return true;
+  }
+  return false;
 }
 
 // The mean change of colour, between squares of `side` pixels.
@@ -42,7 +57,9 @@ float change(const Thumbnail& a, const Thumbnail& b, int side) {
 
 bool SceneCuts::is_cut(const Thumbnail& frame) {
   // A flash that burns the picture out says nothing, so the frames on its two sides are compared.
-  blinded_frames_ = is_blinded(frame) ? std::min(blinded_frames_ + 1, kLongestFlash + 1) : 0;
+  // After a flat picture there is no state to save, and a cut must leak nothing.
+  const bool may_be_flash = remembered_ && is_blinded(frame) && !is_flat(recent_[0]);
+  blinded_frames_ = may_be_flash ? std::min(blinded_frames_ + 1, kLongestFlash + 1) : 0;
   if (blinded_frames_ && blinded_frames_ <= kLongestFlash) return false;
   const bool cut = remembered_ && !continues(recent_[0], frame) &&
                    !(remembered_ == 2 && continues(recent_[1], frame));
@@ -58,9 +75,9 @@ bool SceneCuts::continues(const Thumbnail& earlier, const Thumbnail& frame) {
   const float fine = change(earlier, frame, 1), coarse = change(earlier, frame, 16);
   // Noise and churning water change in every detail yet keep their colours. That excuses a frame
   // only in a shot whose details were not steady before.
-  const bool restless =
-      usual_likeness_ < kClearlySame &&
-      (coarse < 0.28f * fine || (usual_likeness_ && found > 0.55f * usual_likeness_));
+  const bool restless = usual_likeness_ < kClearlySame &&
+                        (coarse < 0.28f * fine ||
+                         (usual_likeness_ && !is_flat(frame) && found > 0.55f * usual_likeness_));
   if (found < kSameShot && fine > kInvisibleChange && !restless) return false;
   usual_likeness_ = std::max(found, 0.01f);
   return true;
