@@ -7,11 +7,12 @@ from pathlib import Path
 
 from timing import print_race, race
 
+from mtu_runtime._jobs.segments import SegmentWriter, encoded_from_beginning, segments_in
 from mtu_runtime._memory import peak_memory
-from mtu_runtime._video.destination import Destination
+from mtu_runtime._video.destination import open_output
 from mtu_runtime._video.encoders import Quality
 from mtu_runtime._video.opening import open_source
-from mtu_runtime._video.pipeline import Pipeline
+from mtu_runtime._video.pipeline import BEGINNING, Pipeline, Span
 from mtu_runtime._video.source import Excerpt
 
 CRF = 12
@@ -34,11 +35,15 @@ def make_clip(path: Path, size: str, seconds: int) -> Path:
 
 def pass_through(clip: Path, preset: str) -> None:
     source = open_source(str(clip), Excerpt())
-    destination = Destination(str(clip.with_name("out.mp4")), source, [], overwrite=True)
-    sink = destination.open(Quality(crf=CRF, preset=preset), compare=False)
-    Pipeline(source, sink, compare=False).run(iter, lambda: None)
-    sink.finish()
-    destination.commit(partial=False)
+    output = open_output(source, ".mp4", Quality(crf=CRF, preset=preset), compare=False)
+    output.announce()
+    with tempfile.TemporaryDirectory(dir=clip.parent) as name:
+        folder = Path(name)
+        writer = SegmentWriter(output, folder, BEGINNING, None)
+        Pipeline(source, Span(), writer.write, compare=False).run(iter, lambda: False)
+        writer.close(Span().end)
+        encoded = encoded_from_beginning(folder, segments_in(folder, Span()), source.time_base)
+        output.join(encoded, clip.with_name("out.mp4"))
 
 
 def compare_speed(clip: Path, preset: str) -> None:

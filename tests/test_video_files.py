@@ -115,7 +115,11 @@ def test_codec_crf_and_preset_mean_what_they_do_in_ffmpeg(unchanged):
         ("-o nowhere/out.mp4", "folder"),
         ("-o one.png", "pattern"),
         ("-o in.mp4 --overwrite", "overwrite the input"),
-        ("extra.mp4", "-o"),
+        ("extra.mp4 -o out.mp4", "-o must name a folder"),
+        ("--pix-fmt purple", "no pixel format"),
+        ("--pix-fmt rgb48le", "yuv420p"),
+        ("--pix-fmt gray --lossless", "--pix-fmt"),
+        ("--jobs 2 --cluster tcp://127.0.0.1:1", "Leave one out"),
     ],
 )
 def test_bad_option_is_refused_and_writes_nothing(unchanged, arguments, words):
@@ -204,14 +208,14 @@ def test_interrupt_leaves_a_playable_partial_file(identity_onnx, tmp_path, numbe
 
 
 @pytest.mark.parametrize("output", ["out.mkv", "frames/"])
-def test_full_disk_is_a_clear_error_and_leaves_nothing(identity_onnx, tmp_path, output):
+def test_full_disk_is_a_clear_error_and_leaves_no_output(identity_onnx, tmp_path, output):
     make_video(tmp_path / "in.mkv", "-vf", "noise=alls=90:allf=t", "-c:v", "ffv1", size="256x256")
     result = subprocess.run(
         [*MTU_RUN, identity_onnx, "in.mkv", "--lossless", "-o", output],
         cwd=tmp_path,
         capture_output=True,
         text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000)),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000)),
     )
     assert (
         result.returncode == 1

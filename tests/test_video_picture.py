@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import av
+import cv2
 import numpy as np
 import pytest
 
@@ -92,10 +93,22 @@ def test_format_and_tags_are_kept(unchanged, options, lossless):
         ("in.mpg", ""),
     ],
 )
-def test_default_quality_is_transparent(unchanged, name, options):
-    unchanged(write_frames(name, panning(8, 160, 208, speed=3), *options.split()))
+def test_a_low_crf_is_transparent(unchanged, name, options):
+    unchanged(write_frames(name, panning(8, 160, 208, speed=3), *options.split()), "--crf", 11)
     (output,) = Path().glob("in.deblurred.*")
     assert psnr(rgb(output), rgb(name)) >= 40
+
+
+@pytest.mark.parametrize(("codec", "fine"), [("libx264", 12), ("libx265", 11), ("libvpx-vp9", 12)])
+def test_default_quality_costs_a_tenth_of_a_decibel_and_saves_a_quarter(unchanged, codec, fine):
+    sharp = panning(8, 160, 208, speed=3)
+    restored = [cv2.blur(frame, (7, 1)) for frame in sharp]  # about as close as the model comes
+    write_frames("in.mkv", restored, "-pix_fmt", "yuv420p", "-c:v", "ffv1")
+    unchanged("in.mkv", "-o", "usual.mkv", "--codec", codec)
+    unchanged("in.mkv", "-o", "fine.mkv", "--codec", codec, "--crf", fine)
+    usual, best = (psnr(rgb(name), np.ravel(sharp)) for name in ("usual.mkv", "fine.mkv"))
+    assert usual > best - 0.1
+    assert Path("usual.mkv").stat().st_size < 0.75 * Path("fine.mkv").stat().st_size
 
 
 @pytest.mark.parametrize("full", [False, True])
@@ -135,14 +148,19 @@ def test_model_sees_true_colours_and_its_change_goes_back(
 
 @pytest.mark.parametrize(
     "options",
-    [["-o", "out.mp4"], ["-o", "out.mkv", "--lossless"], ["-o", "out.mp4", "--codec", "libx264"]],
+    [
+        ["-o", "out.mp4"],
+        ["-o", "out.mkv", "--lossless"],
+        ["-o", "out.mp4", "--codec", "libx264"],
+        ["-o", "out.webm"],
+    ],
 )
 def test_hdr_metadata_is_kept(unchanged, options):
     def hdr(path):
         with av.open(path) as video:
             data = next(video.decode(video=0)).side_data
             display = np.frombuffer(data["MASTERING_DISPLAY_METADATA"], np.int32)[:20]
-            return (display[::2] / display[1::2]).tolist(), bytes(data["CONTENT_LIGHT_LEVEL"])
+            return [*display[::2] / display[1::2], *np.frombuffer(data["CONTENT_LIGHT_LEVEL"], "I")]
 
     display = "master-display=G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,16450)L(10000000,50)"
     colours = ("-color_trc", "smpte2084", "-color_primaries", "bt2020", "-colorspace", "bt2020nc")
@@ -158,8 +176,9 @@ def test_hdr_metadata_is_kept(unchanged, options):
         size="64x64",
     )
     assert "warning" not in unchanged("in.mp4", *options).err
-    assert hdr(options[1]) == hdr("in.mp4")
-    assert "loses the HDR metadata" in unchanged("in.mp4", "-o", "x.webm").err
+    steps = 1e-4 if "out.webm" in options else 0  # AV1 counts in other units
+    assert hdr(options[1]) == pytest.approx(hdr("in.mp4"), rel=0, abs=steps)
+    assert "loses the HDR metadata" in unchanged("in.mp4", "-o", "x.y4m").err
 
 
 def test_odd_size_stays_and_lost_alpha_is_announced(unchanged):

@@ -10,6 +10,7 @@ from support.media import (
     TONE,
     ffmpeg,
     frame_times,
+    kinds,
     make_video,
     packets,
     probe,
@@ -23,10 +24,6 @@ CHAPTERS = ";FFMETADATA1\ntitle=Trip\nmood=calm\n" + "".join(
     f"[CHAPTER]\nTIMEBASE=1/1000\nSTART={start}\nEND={start + 500}\ntitle=Part {start}\n"
     for start in (0, 500)
 )
-
-
-def kinds(path):
-    return [(stream["codec_type"], stream.get("codec_name")) for stream in probe(path)["streams"]]
 
 
 @pytest.fixture
@@ -69,9 +66,12 @@ def test_every_frame_and_sound_keeps_its_time(unchanged, name, options, output):
     make_video(name, *options.split(), "-c:a", "mp3" if name == "in.avi" else "aac", inputs=TONE)
     assert "warning" not in unchanged(name, "-o", output).err
     tolerance = 6e-4 if output.endswith("mkv") else 2e-5
-    np.testing.assert_allclose(frame_times(output), frame_times(name), atol=tolerance)
     before, after = packets(name, "audio"), packets(output, "audio")
-    np.testing.assert_allclose([time for time, _ in after], [time for time, _ in before], atol=1e-3)
+    origin = before[0][0] if (name, output) == ("in.ts", "out.mp4") else 0
+    np.testing.assert_allclose(
+        np.add(frame_times(output), origin), frame_times(name), atol=tolerance
+    )
+    np.testing.assert_allclose([t + origin for t, _ in after], [t for t, _ in before], atol=1e-3)
     assert name == "in.ts" or [data for _, data in after] == [data for _, data in before]
 
 

@@ -1,10 +1,12 @@
 """What all the commands share: notices, progress, option parsing and error reporting."""
 
+import os
 import re
 import sys
+import traceback
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import IO, Any, cast
 
 import typer
 from rich.console import Console
@@ -23,14 +25,42 @@ from ._errors import MtuError
 
 INTERRUPTED = 130  # the shell's status for Ctrl-C
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+_DEBUG = "MTU_DEBUG"
 
-console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+class _Stderr:
+    """A terminal that has been closed must not stop the work from being saved."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "rich_proxied_file":  # rich would write to that, and not to us
+            raise AttributeError(name)
+        return getattr(self._file(), name)
+
+    def write(self, text: str) -> None:
+        try:
+            self._file().write(text)
+            self._file().flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._file().fileno())
+
+    def _file(self) -> Any:
+        return getattr(sys.stderr, "rich_proxied_file", sys.stderr)
+
+
+console = Console(
+    file=cast(IO[str], _Stderr()), markup=False, highlight=False, emoji=False, soft_wrap=True
+)
 
 
 def notice(message: str) -> None:
-    """One line on stderr. A file name in it can neither break the line nor steer the terminal."""
-    line = _CONTROL.sub(lambda found: repr(found[0])[1:-1], message)
-    console.print(line.encode(errors="backslashreplace").decode())
+    """One line on stderr."""
+    console.print(printable(message))
+
+
+def printable(text: str) -> str:
+    """So that a file name can neither break the line nor steer the terminal."""
+    line = _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
+    return line.encode(errors="backslashreplace").decode()
 
 
 def parse_size(text: str) -> tuple[int, int]:
@@ -48,7 +78,8 @@ class _RateColumn(ProgressColumn):
 
     def render(self, task: Task) -> Text:
         rate = task.completed / task.finished_time if task.finished_time else task.speed
-        return Text(f"{rate:.2f} {self._unit}/s" if rate else f"-- {self._unit}/s")
+        unit = task.fields.get("unit", self._unit)
+        return Text(unit and (f"{rate:.2f} {unit}/s" if rate else f"-- {unit}/s"))
 
 
 def progress_bar(unit: str) -> Progress:
@@ -64,20 +95,31 @@ def progress_bar(unit: str) -> Progress:
     )
 
 
+def is_debugging() -> bool:
+    return bool(os.environ.get(_DEBUG))
+
+
+def describe(error: Exception) -> str:
+    """One line for any failure. With MTU_DEBUG set, its traceback is printed too."""
+    if is_debugging():
+        traceback.print_exception(error)
+    if isinstance(error, MtuError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Close other programs, or use smaller frames."
+    if isinstance(error, OSError):
+        subject = f" ('{error.filename}')" if error.filename else ""
+        return f"{error.strerror or error}{subject}. Check the path and its permissions."
+    return f"An unforeseen {type(error).__name__}: {error}. Set {_DEBUG}=1 to see the details."
+
+
 def run_command(command: Callable[..., Any]) -> None:
-    """Run a typer command, turning every expected failure into one line and a non-zero exit."""
+    """Run a typer command, turning every failure into one line and a non-zero exit."""
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.command(context_settings={"help_option_names": ["-h", "--help"]})(command)
     warnings.showwarning = lambda message, *_, **__: notice(f"warning: {message}")
     try:
         app()
-    except MtuError as error:
-        notice(f"error: {error}")
-        sys.exit(1)
-    except MemoryError:
-        notice("error: Out of memory. Close other programs, or use smaller frames.")
-        sys.exit(1)
-    except OSError as error:
-        subject = f" ('{error.filename}')" if error.filename else ""
-        notice(f"error: {error.strerror or error}{subject}. Check the path and its permissions.")
+    except Exception as error:
+        notice(f"error: {describe(error)}")
         sys.exit(1)

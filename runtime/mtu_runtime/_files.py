@@ -1,5 +1,6 @@
 """Reading and writing files so that nothing is lost."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -22,14 +23,25 @@ def require_model_file(path: Path, kind: str) -> None:
         raise ModelError(f"The {kind} '{path}' is empty. Copy or make it again.")
 
 
+def sync(path: Path) -> None:
+    """Make a file, or the names in a folder, outlast a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # some file systems cannot do it for a folder
+            raise
+    finally:
+        os.close(descriptor)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary name that becomes `path` only if the block succeeds."""
     temporary = path.with_name(f".mtu-{secrets.token_hex(6)}.tmp")
     try:
         yield temporary
-        with temporary.open("rb") as file:
-            os.fsync(file.fileno())
+        sync(temporary)
         temporary.replace(path)
     except OSError as error:
         raise MtuError(

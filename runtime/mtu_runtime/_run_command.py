@@ -1,49 +1,41 @@
 """mtu-run."""
 
-import errno
 import json
 import re
-import signal
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import Counter
 from fractions import Fraction
-from pathlib import Path
 from typing import Annotated
 
-import av
-import numpy as np
 import typer
 from typer import Argument, Option
 
-from ._console import INTERRUPTED, notice, progress_bar
-from ._engine import Session
+from ._console import INTERRUPTED, notice
 from ._errors import MtuError
-from ._frames import FrameForm
-from ._options import (
-    Device,
-    DeviceOption,
-    GpuOption,
-    JsonOption,
-    NativeOption,
-    ThreadsOption,
-    open_engine,
-)
-from ._video.destination import Destination, default_output
-from ._video.encoders import Quality
+from ._jobs.conducting import Request, run_batch, run_one
+from ._jobs.inputs import entries_of, is_batch, split_model
+from ._jobs.job import Job, Report
+from ._jobs.piping import pipe_out
+from ._jobs.recipe import AUTO, Recipe
+from ._jobs.restorer import EngineChoice
+from ._jobs.runner import LocalRunner, Runner, open_cluster
+from ._options import Device, DeviceOption, GpuOption, JsonOption, NativeOption, ThreadsOption
+from ._scale_options import SCALE_HELP, StrengthOption, parse_treatment
+from ._video.clock import Excerpt
+from ._video.destination import default_output
+from ._video.encoders import Quality, checked_pixel_format
 from ._video.opening import PIPE, open_source
-from ._video.pipeline import Pipeline
-from ._video.source import Excerpt, Source
 
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_MOST_JOBS = 256
+_FIELDS = ("output", "frames", "seconds", "warnings")
+_NOT_SHARED = "--jobs and --cluster do not apply to a pipe, so this process does all the work."
 
 
 def run(
     files: Annotated[
         list[str],
         Argument(
-            metavar="[MODEL] INPUT",
-            help="INPUT is a video, a folder or pattern of images, or - for Y4M.",
+            metavar="[MODEL] INPUT...",
+            help="A video, a folder of videos, a folder or pattern of images, or - for Y4M.",
         ),
     ],
     output: Annotated[
@@ -55,127 +47,121 @@ def run(
     device: DeviceOption = Device.auto,
     lossless: Annotated[bool, Option("--lossless", help="Encode with no loss.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing output.")] = False,
+    restart: Annotated[
+        bool, Option("--restart", help="Discard an earlier run's progress.")
+    ] = False,
     codec: Annotated[
         str | None, Option(help="An FFmpeg encoder, such as libx265 or h264_nvenc.")
     ] = None,
     crf: Annotated[float | None, Option(min=0, max=63, help="Quality; lower is better.")] = None,
     preset: Annotated[str | None, Option(help="The encoder's preset.")] = None,
+    pix_fmt: Annotated[
+        str | None, Option(help="The output's pixel format, such as yuv420p.")
+    ] = None,
     start: Annotated[str, Option(help="Begin here: seconds, or [HH:]MM:SS.")] = "0",
     duration: Annotated[str | None, Option(help="Stop after this long.")] = None,
     compare: Annotated[
         bool, Option("--compare", help="Write input and output side by side.")
     ] = False,
     scene_cuts: Annotated[bool, Option(help="Restart the state at each cut.")] = True,
-    fps: Annotated[str, Option(help="The frame rate of input images.")] = "25",
+    fps: Annotated[
+        str | None, Option(help="The frame rate of images, or of a raw stream. [default: 25]")
+    ] = None,
+    scale: Annotated[
+        str | None,
+        Option(
+            metavar="NUMBER|auto", help=f"{SCALE_HELP} auto chooses by the motion. [default: 1]"
+        ),
+    ] = None,
+    strength: StrengthOption = "1",
+    jobs: Annotated[
+        int | None, Option(min=1, max=_MOST_JOBS, help="Share the work among this many processes.")
+    ] = None,
+    cluster: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
+    ] = None,
     gpu: GpuOption = 0,
     threads: ThreadsOption = None,
     native: NativeOption = True,
     as_json: JsonOption = False,
 ) -> None:
-    """Deblur a video. With no MODEL, the shipped two-stack model is used."""
-    if len(files) > 2:
-        raise MtuError(
-            f"Got {len(files)} names, not [MODEL] INPUT. Name the output with -o, and quote a "
-            "pattern."
-        )
+    """Deblur videos. With no MODEL, the shipped two-stack model is used.
+
+    If a run is stopped, the same command goes on where it left off.
+    """
     if lossless and crf is not None:
         raise MtuError("--lossless and --crf contradict each other. Leave one out.")
-    model = Path(files[0]) if len(files) == 2 else None
+    if jobs and cluster is not None:
+        raise MtuError("--jobs starts workers, and --cluster uses running ones. Leave one out.")
+    model, inputs = split_model(files)
     excerpt = Excerpt(
         _seconds("--start", start), None if duration is None else _seconds("--duration", duration)
     )
-    quality = Quality(codec, crf, preset, lossless)
-    source = open_source(files[-1], excerpt, _rate(fps))
+    pixel_format = None if pix_fmt is None else checked_pixel_format(pix_fmt)
+    quality = Quality(codec, crf, preset, lossless, pixel_format)
+    treatment = parse_treatment("1" if scale is None or scale == AUTO else scale, strength)
+    recipe = Recipe(
+        excerpt,
+        None if fps is None else _rate(fps),
+        quality,
+        compare,
+        scene_cuts,
+        AUTO if scale == AUTO else None if scale is None else treatment.scale,
+        treatment.strength,
+    )
+    choice = EngineChoice(model, device, gpu, threads, native)
+    is_shared = bool(jobs) or cluster is not None
+
+    def open_runner(first: Job) -> Runner:
+        if is_shared and first.source.is_rereadable:
+            return open_cluster(choice, jobs, cluster)
+        if is_shared:
+            notice(_NOT_SHARED)
+        return LocalRunner(choice.open(first.source, first.recipe))
+
+    request = Request(recipe, model, overwrite, restart, open_runner)
+    if is_batch(inputs):
+        _report_batch(run_batch(request, entries_of(inputs, output)), as_json=as_json)
+        return
+    source = open_source(inputs[0], excerpt, recipe.rate)
     name = default_output(source, quality) if output is None else output
-    if as_json and name == PIPE:
+    if name != PIPE:
+        _report_one(run_one(request, source, name), as_json=as_json)
+        return
+    if as_json:
         raise MtuError(
             "--json and the video cannot share stdout. Leave --json out, or give -o a file."
         )
-    destination = Destination(name, source, [model] if model else [], overwrite=overwrite)
-    with (
-        open_engine(model, device, gpu, threads, native) as engine,
-        engine.session(scene_cuts=scene_cuts) as session,
-    ):
-        session._open(FrameForm(source.first.height, source.first.width, np.dtype(np.uint16)))
-        if source.first.interlaced_frame:
-            notice("warning: The video is interlaced. Deinterlace it first for a good result.")
-        began = time.monotonic()
-        name, frames = _restore(source, session, destination, quality, compare=compare)
-        seconds = time.monotonic() - began
-        notice(
-            f"Wrote {frames} frames to '{name}' at {frames / seconds:.2f} frames/s "
-            f"({engine._backend.description})."
-        )
-    if as_json:
-        print(
-            json.dumps(
-                {"output": name, "frames": frames, "seconds": seconds, "warnings": source.warnings}
-            )
-        )
+    if is_shared:
+        notice(_NOT_SHARED)
+    _report_one(pipe_out(source, recipe, choice), as_json=False)
 
 
-def _restore(
-    source: Source, session: Session, destination: Destination, quality: Quality, *, compare: bool
-) -> tuple[str, int]:
-    sink = None
-    try:
-        sink = destination.open(quality, compare=compare)
-        pipeline = Pipeline(source, sink, compare=compare)
-        with _stopping(pipeline) as signals, progress_bar("frames") as progress:
-            total = source.frame_count_hint
-            task = progress.add_task("Deblurring", total=total)
-
-            def advance(*, last: bool = False) -> None:
-                done = pipeline.written
-                known = done if last and not signals else total if total and done < total else None
-                progress.update(
-                    task, completed=done, total=known or done + 1 if total or last else None
-                )
-
-            pipeline.run(session.process, advance)
-            advance(last=True)
-            sink.finish()
-            partial = bool(signals or pipeline.failure)
-            name = destination.commit(partial=partial) if pipeline.written else None
-    except (OSError, av.FFmpegError) as error:
-        remedy = "Free some space" if error.errno in _DISK_FULL else "Check that it can be written"
-        if error.errno == errno.EPIPE:
-            remedy = "Check the program that reads it"
-        raise MtuError(
-            f"Cannot write '{destination.name}': {error.strerror}. {remedy}, or choose another -o."
-        ) from None
-    finally:
-        if sink:
-            sink.abandon()
-        destination.discard()
-    for warning in source.warnings:
-        notice(f"warning: {warning}")
-    kept = f" The {pipeline.written} frames done so far are in '{name}'." if name else ""
-    if isinstance(pipeline.failure, MtuError):
-        raise MtuError(f"{pipeline.failure}{kept}")
-    if pipeline.failure:
-        raise pipeline.failure
-    if signals or name is None:
-        notice(f"Interrupted.{kept}")
+def _report_one(report: Report, *, as_json: bool) -> None:
+    if report.status == "failed":
+        raise MtuError(report.outcome)
+    notice(report.outcome)
+    if report.status == "interrupted":
         raise typer.Exit(INTERRUPTED)
-    return name, pipeline.written
+    if as_json:
+        print(json.dumps({name: getattr(report, name) for name in _FIELDS}))
 
 
-@contextmanager
-def _stopping(pipeline: Pipeline) -> Iterator[list[int]]:
-    """Ctrl-C and `kill` end the input, so that the output can be closed as a playable file."""
-    received: list[int] = []
-
-    def stop(number: int, _: object) -> None:
-        received.append(number)
-        pipeline.stop.set()
-
-    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+def _report_batch(reports: list[Report], *, as_json: bool) -> None:
+    if as_json:
+        fields = ("input", "status", *_FIELDS, "message")
+        print(json.dumps({"files": [{name: getattr(r, name) for name in fields} for r in reports]}))
+    counts = Counter(report.status for report in reports)
+    summary = f"{counts['done']} of {len(reports)} videos done"
+    summary += f", {counts['skipped']} skipped as finished or as outputs" * bool(counts["skipped"])
+    if failed := ", ".join(f"'{r.input}'" for r in reports if r.status == "failed"):
+        summary += f", {counts['failed']} failed: {failed}"
+    if counts["interrupted"]:
+        notice(f"Interrupted, with {summary}. Run the same command to go on.")
+        raise typer.Exit(INTERRUPTED)
+    if failed:
+        raise MtuError(f"{summary}.")
+    notice(f"{summary}.")
 
 
 def _seconds(option: str, text: str) -> Fraction:

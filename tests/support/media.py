@@ -1,6 +1,8 @@
 """Making and reading test media with ffmpeg's own programs, which share no code with mtu-run."""
 
 import json
+import struct
+from pathlib import Path
 
 import av
 import numpy as np
@@ -62,9 +64,38 @@ def frame_times(path):
     ]
 
 
+def kinds(path):
+    return [(stream["codec_type"], stream.get("codec_name")) for stream in probe(path)["streams"]]
+
+
 def packets(path, kind):
     with av.open(f"file:{path}") as file:
         return [(float(p.pts * p.time_base), bytes(p)) for p in file.demux(**{kind: 0}) if p.size]
+
+
+def patch(path, old, new):
+    content = Path(path).read_bytes()
+    assert old in content and len(old) == len(new)
+    Path(path).write_bytes(content.replace(old, new))
+    return path
+
+
+def box(kind, *parts):
+    body = b"".join(parts)
+    return struct.pack(">I", len(body) + 8) + kind + body
+
+
+def add_box(path, parents, new):
+    """At the end of the last of `parents`, in a file whose `moov` comes last."""
+    content = bytearray(Path(path).read_bytes())
+    at = content.rindex(b"moov")
+    for kind in parents:
+        at = content.index(kind, at)
+        size = int.from_bytes(content[at - 4 : at])
+        content[at - 4 : at] = (size + len(new)).to_bytes(4)
+    content[at - 4 + size : at - 4 + size] = new
+    Path(path).write_bytes(content)
+    return path
 
 
 def turned(source, path, degrees, mirror=False):

@@ -3,8 +3,10 @@
 import dataclasses
 
 import av
-import av.filter
+import numpy as np
 
+from .filtering import Step, filtered
+from .float_frames import rows_of
 from .pixel_formats import converted, layout_of
 from .side_data import display_matrix
 
@@ -13,43 +15,35 @@ class Arranger:
     def __init__(self, first: av.VideoFrame, *, compare: bool) -> None:
         matrix = display_matrix(first)
         self.swaps_sides = bool(matrix and abs(matrix[1]) > abs(matrix[0]))
-        turns = []
+        steps: list[Step] = []
         if matrix:
             across, down = (matrix[3], matrix[1]) if self.swaps_sides else (matrix[0], matrix[4])
-            turns += [("transpose", "cclock_flip")] * self.swaps_sides
-            turns += [("hflip", "")] * (across < 0) + [("vflip", "")] * (down < 0)
-            turns += [("sidedata", "mode=delete:type=DISPLAYMATRIX"), ("copy", "")]
+            steps += [("transpose", "cclock_flip")] * self.swaps_sides
+            steps += [("hflip", "")] * (across < 0) + [("vflip", "")] * (down < 0)
+            steps += [("sidedata", "mode=delete:type=DISPLAYMATRIX")]
+        if matrix or compare:  # an encoder would declare it, though the eyes have moved
+            steps += [("sidedata", "mode=delete:type=STEREO3D"), ("copy", "")]
         layout = layout_of(first.format.name)
         odd = first.width % 2 ** layout.shifts[0] or first.height % 2 ** layout.shifts[1]
         self._format = first.format.name
         if (odd and (matrix or compare)) or (self.swaps_sides and len(set(layout.shifts)) > 1):
             self._format = dataclasses.replace(layout, shifts=(0, 0)).planar_name
-        self._turns, self._sides = turns, 1 + compare
-        self._first = converted(first, self._format)
+        self._steps, self._compare = steps, compare
 
     def arrange(self, before: av.VideoFrame | None, after: av.VideoFrame) -> av.VideoFrame:
-        if not self._turns and self._sides == 1:
+        if not self._steps:
             return after
-        # A graph for each frame, since hstack would hold a frame back to wait for the next.
-        graph, first = av.filter.Graph(), self._first
-        form = (
-            f"video_size={first.width}x{first.height}:pix_fmt={self._format}:time_base={after.time_base}"
-            f":colorspace={first.colorspace}:range={first.color_range}"
-        )
-        inputs = [graph.add("buffer", form) for _ in range(self._sides)]
-        joint = graph.add("hstack" if self._sides == 2 else "null")
-        for index, last in enumerate(inputs):
-            for name, arguments in self._turns:
-                step = graph.add(name, arguments)
-                last.link_to(step)
-                last = step
-            last.link_to(joint, 0, index)
-        joint.link_to(graph.add("buffersink"))
-        graph.configure()
-        for entry, frame in zip(inputs, [before or after, after][-self._sides :], strict=True):
-            entry.push(converted(frame, self._format))
-            entry.push(None)
-        result = graph.pull()
-        assert isinstance(result, av.VideoFrame)
-        result.pts, result.time_base, result.duration = after.pts, after.time_base, after.duration
-        return result
+        frames = [before or after, after] if self._compare else [after]
+        frames = [filtered(converted(frame, self._format), *self._steps) for frame in frames]
+        return _side_by_side(*frames) if self._compare else frames[0]
+
+
+def _side_by_side(left: av.VideoFrame, right: av.VideoFrame) -> av.VideoFrame:
+    """The hstack filter would drop the colour tags, the ICC profile and the captions."""
+    both = right.reformat(width=2 * right.width, interpolation="POINT")
+    sample_bytes = -(-right.format.components[0].bits // 8)
+    for target, *halves in zip(both.planes, left.planes, right.planes, strict=True):
+        width = halves[0].width * sample_bytes
+        rows = [rows_of(plane, np.uint8) for plane in (target, *halves)]
+        rows[0][:, :width], rows[0][:, width : 2 * width] = rows[1][:, :width], rows[2][:, :width]
+    return both

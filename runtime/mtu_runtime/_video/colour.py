@@ -7,6 +7,7 @@ import av
 import numpy as np
 
 from .._native import library
+from .float_frames import add_change_to_floats, floats_to_rgb, is_float
 from .pixel_formats import BT709, BT2020, RGB, is_full_range, layout_of, matrix_of
 
 _RED_AND_BLUE = {
@@ -38,6 +39,8 @@ class _Picture(ctypes.Structure):
 
 def to_rgb(frame: av.VideoFrame) -> np.ndarray:
     """H×W×3 uint16."""
+    if is_float(frame.format.name):
+        return floats_to_rgb(frame)
     rgb = np.empty((frame.height, frame.width, 3), np.uint16)
     library().mtu_convert_colour(ctypes.byref(_describe(frame)), rgb.ctypes, None)
     return rgb
@@ -45,7 +48,10 @@ def to_rgb(frame: av.VideoFrame) -> np.ndarray:
 
 def add_change(frame: av.VideoFrame, before: np.ndarray, after: np.ndarray) -> None:
     frame.make_writable()  # the decoder may still predict other frames from it
-    library().mtu_convert_colour(ctypes.byref(_describe(frame)), before.ctypes, after.ctypes)
+    if is_float(frame.format.name):
+        add_change_to_floats(frame, before, after)
+    else:
+        library().mtu_convert_colour(ctypes.byref(_describe(frame)), before.ctypes, after.ctypes)
 
 
 def _describe(frame: av.VideoFrame) -> _Picture:

@@ -1,22 +1,25 @@
-"""Where the output goes, under a temporary name until it is complete."""
+"""Where the output goes, and what it is called."""
 
 import itertools
 import os
-import secrets
-import shutil
-import sys
 from collections.abc import Iterable
 from pathlib import Path
 
 from .._errors import MtuError
-from .encoders import Quality
-from .image_names import images_in, images_like, is_image, is_numbered, numbered
-from .image_sink import ImageSink
+from .._files import sync
+from .encoders import Quality, choose_encoding
+from .image_names import images_in, images_like, is_film, is_image, is_numbered, number_of, numbered
+from .image_output import ImageOutput
 from .image_source import ImageSource
-from .muxing import MUXERS
+from .muxing import MP4_MUXERS, MUXERS
 from .opening import PIPE
+from .output import Output
+from .pixel_formats import layout_of
 from .source import Source
-from .video_sink import VideoSink
+from .video_output import VideoOutput
+from .video_plan import video_of
+
+MARK, PARTIAL = ".deblurred", ".partial"
 
 
 def default_output(source: Source, quality: Quality) -> str:
@@ -25,85 +28,87 @@ def default_output(source: Source, quality: Quality) -> str:
     path = Path(source.name)
     if isinstance(source, ImageSource):
         if source.files == [path]:
-            return str(path.with_name(f"{path.stem}.deblurred{_image_suffix(path)}"))
-        return f"{(path if path.is_dir() else path.parent).resolve()}.deblurred{os.sep}"
-    muxer = MUXERS.get(path.suffix.lower())
-    keeps = muxer and (muxer in ("mp4", "mov") or not quality.codec)
-    if muxer == "webm" and source.aspect not in (None, 1):  # VP9 there would lose it
-        keeps = False
-    return str(path.with_name(f"{path.stem}.deblurred{path.suffix if keeps else '.mkv'}"))
+            return str(path.with_name(f"{path.stem}{MARK}{_image_suffix(path)}"))
+        return f"{(path if path.is_dir() else path.parent).resolve()}{MARK}{os.sep}"
+    return str(path.with_name(f"{path.stem}{MARK}{default_suffix(source, quality)}"))
+
+
+def default_suffix(source: Source, quality: Quality) -> str:
+    """The input's own, unless Matroska serves better."""
+    suffix, stream = Path(source.name).suffix, video_of(source)
+    muxer = MUXERS.get(suffix.lower())
+    if muxer in (*MP4_MUXERS, "matroska"):
+        return suffix
+    if muxer is None or quality.codec:
+        return ".mkv"
+    try:
+        own = choose_encoding(source.first, muxer, quality, stream and stream.name)
+    except MtuError:
+        return ".mkv"
+    # Of the codecs for more than 8 bits, HEVC is the one that hardware decodes most often.
+    is_deep = layout_of(own.pixel_format).bits > 8
+    return ".mkv" if own.losses or (is_deep and own.encoder in ("libx264", "libsvtav1")) else suffix
+
+
+def open_output(source: Source, suffix: str, quality: Quality, *, compare: bool) -> Output:
+    kind = VideoOutput if suffix in MUXERS else ImageOutput
+    return kind(source, suffix, quality, compare=compare)
 
 
 class Destination:
-    def __init__(
-        self, name: str, source: Source, protected: Iterable[Path], *, overwrite: bool
-    ) -> None:
-        self.name, self._source, self._overwrite = name, source, overwrite
-        self._temporary: Path | None = None
-        self._muxer: str | None = "yuv4mpegpipe"
-        if name == PIPE:
-            if sys.stdout.isatty():
-                raise MtuError(
-                    "The output is '-', but stdout is a terminal. Pipe it on, or give -o a file."
-                )
-            return
+    """A file, or a folder of images. `path` is that file or folder."""
+
+    def __init__(self, name: str, source: Source, protected: Iterable[Path]) -> None:
+        self.name, self._source = name, source
         path = Path(os.path.realpath(name)) if os.path.islink(name) else Path(name).absolute()
         is_folder = name.endswith(os.sep) or path.is_dir() or not Path(name).suffix
-        self._muxer = None if is_folder else MUXERS.get(Path(name).suffix.lower())
-        self._is_sequence = is_folder or is_numbered(path)
-        self._path = path if is_folder or not self._is_sequence else path.parent
-        self._pattern = None if is_folder else path
+        self._is_video = not is_folder and Path(name).suffix.lower() in MUXERS
+        self.is_sequence = is_folder or is_numbered(path)
+        self.path = path if is_folder or not self.is_sequence else path.parent
+        self.pattern = None if is_folder else path
         self._check_kind(path, is_folder=is_folder)
-        if is_folder:
-            existing = images_in(path) if path.is_dir() else []
-        else:
-            existing = images_like(path) if self._is_sequence else [path] * os.path.lexists(path)
+        chosen = source.chosen if isinstance(source, ImageSource) else []
+        self._inputs = chosen if len({file.stem for file in chosen}) == len(chosen) else []
+        self.suffix = Path(name if self._is_video else self._image_name(0)).suffix.lower()
         inputs = {_identity(file) for file in (*source.files, *protected) if file.exists()}
-        if any(_identity(file) in inputs for file in existing):
+        if any(_identity(file) in inputs for file in self._existing()):
             raise MtuError(f"'{name}' would overwrite the input. Choose another -o.")
-        if existing and not overwrite:
-            raise MtuError(f"'{name}' exists. Choose another -o, or pass --overwrite.")
-        home = self._path if self._path.is_dir() else self._path.parent
-        self._temporary = home / f".mtu-{secrets.token_hex(6)}.tmp"
 
-    def open(self, quality: Quality, *, compare: bool) -> VideoSink | ImageSink:
-        if self._muxer:
-            return VideoSink(self._temporary, self._muxer, self._source, quality, compare=compare)
-        assert self._temporary
-        self._temporary.mkdir()
-        return ImageSink(self._temporary, self._image_name, self._source, quality, compare=compare)
+    def refuse_existing(self) -> None:
+        if self._existing():
+            raise MtuError(f"'{self.name}' exists. Choose another -o, or pass --overwrite.")
 
-    def commit(self, *, partial: bool) -> str:
-        """Give the output its name, and return that name."""
-        if self._temporary is None:
-            return self.name
-        made, path = self._temporary, self._path
-        if not self._muxer and not self._is_sequence:
-            made = made / self._image_name(0)
+    def commit(self, made: Path, *, partial: bool, overwrite: bool) -> Path:
+        """Move a video, or a folder of images named 0, 1, 2 and so on, into its place."""
+        path = self.path
+        if not self._is_video:
+            for image in list(made.iterdir()):
+                image.replace(made / self._image_name(int(image.name)))
+            made = made if self.is_sequence else made / self._image_name(0)
         if partial:
-            path = _free_name(path, ".partial", is_folder=self._is_sequence)
-        elif not self._is_sequence and not self._overwrite and os.path.lexists(path):
+            path = _free_name(path, PARTIAL, is_folder=self.is_sequence)
+        elif not self.is_sequence and not overwrite and os.path.lexists(path):
             path = _free_name(path, ".new", is_folder=False)  # it appeared while we worked
-        if made.is_file():
-            with made.open("rb") as file:
-                os.fsync(file.fileno())
+        sync(made)
         if path.is_dir():
             for image in made.iterdir():
                 image.replace(path / image.name)
         else:
             made.replace(path)
-        self.discard()
-        return self.name if path == self._path else str(path)
+        sync(path)
+        sync(path.parent)
+        return path
 
-    def discard(self) -> None:
-        if self._temporary and self._temporary.is_dir():
-            shutil.rmtree(self._temporary)
-        elif self._temporary and self._temporary.exists():
-            self._temporary.unlink()
+    def _existing(self) -> list[Path]:
+        if self.pattern is None:
+            return images_in(self.path) if self.path.is_dir() else []
+        if self.is_sequence:
+            return images_like(self.pattern)
+        return [self.path] * os.path.lexists(self.path)
 
     def _check_kind(self, path: Path, *, is_folder: bool) -> None:
         name, source = self.name, self._source
-        if not name or not self._path.parent.is_dir():
+        if not name or not self.path.parent.is_dir():
             raise MtuError(
                 f"Cannot write '{name}': its folder does not exist. Make it, or choose another -o."
             )
@@ -111,30 +116,31 @@ class Destination:
             raise MtuError(
                 f"'{name}' is not a plain file or folder. Choose another -o, or '-' for a pipe."
             )
-        if not (is_folder or self._muxer or is_image(path)):
+        if not (is_folder or self._is_video or is_image(path)):
             raise MtuError(
                 f"Cannot tell a format from '{name}'. End it in {', '.join(MUXERS)} or .png."
             )
         one_image = isinstance(source, ImageSource) and len(source.chosen) == 1
-        if not (self._muxer or self._is_sequence or one_image):
+        if not (self._is_video or self.is_sequence or one_image):
             raise MtuError(
                 f"'{name}' is one image. Give a folder, or a pattern such as frame_%04d.png."
             )
-        chosen = source.chosen if isinstance(source, ImageSource) else []
-        self._stems = (
-            [file.stem for file in chosen] if len({f.stem for f in chosen}) == len(chosen) else []
-        )
 
     def _image_name(self, index: int) -> str:
-        if self._pattern:
-            return numbered(self._pattern, index + 1) if self._is_sequence else self._pattern.name
-        if self._stems:
-            return self._stems[index] + _image_suffix(self._source.files[0])
-        return f"{index + 1:06d}.png"
+        if self.pattern is None and self._inputs:
+            return self._inputs[index].stem + _image_suffix(self._inputs[0])
+        if self.pattern is None:
+            return f"{index + 1:06d}.png"
+        if not self.is_sequence:
+            return self.pattern.name
+        # Film frames are known by their numbers, which seldom begin at 1.
+        first = number_of(self._inputs[0]) if self._inputs and is_film(self.pattern) else None
+        return numbered(self.pattern, index + (1 if first is None else first))
 
 
 def _image_suffix(like: Path) -> str:
-    return like.suffix if like.suffix.lower() in (".png", ".tif", ".tiff") else ".png"
+    kept = is_film(like) or like.suffix.lower() in (".png", ".tif", ".tiff")
+    return like.suffix if kept else ".png"
 
 
 def _identity(path: Path) -> tuple[int, int]:

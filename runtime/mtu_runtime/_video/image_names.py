@@ -5,11 +5,22 @@ import re
 from pathlib import Path
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp"}
+FILM_SUFFIXES = {".dpx", ".exr"}
 _NUMBER = re.compile(r"%(0?\d?)d")
 
 
 def is_image(path: Path) -> bool:
-    return path.suffix.lower() in IMAGE_SUFFIXES
+    return path.suffix.lower() in IMAGE_SUFFIXES or is_film(path)
+
+
+def is_film(path: Path) -> bool:
+    return path.suffix.lower() in FILM_SUFFIXES
+
+
+def number_of(path: Path) -> int | None:
+    """The last number in a file's name."""
+    numbers = re.findall(r"[0-9]+", path.stem)
+    return int(numbers[-1]) if numbers else None
 
 
 def is_numbered(pattern: Path) -> bool:

@@ -1,24 +1,26 @@
-"""Opening an output container, and its video stream."""
+"""Putting encoded video and the input's other streams into a container."""
 
-import os
+import heapq
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from fractions import Fraction
-from io import BytesIO, FileIO
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import av
-from av.codec.context import Flags
 from av.container import OutputContainer
-from av.video.frame import PictureType
+from av.rational import AVRational
+from av.stream import Disposition, Stream
 
-from .encoders import Encoding
-from .pixel_formats import converted
-from .side_data import DYNAMIC_HDR, display_matrix, side_data
-from .side_streams import copy_labels
-from .source import Source
-from .video_source import local_url
-from .y4m import AspectWriter
+from .demuxing import local_url
+from .libav import add_encoded
+from .side_streams import Carrier
+from .tags import OUR_NAME
+from .video_plan import VideoPlan, video_of
+from .video_source import VideoSource
 
 MUXERS = {
     ".mp4": "mp4",
@@ -34,137 +36,189 @@ MUXERS = {
     ".nut": "nut",
     ".y4m": "yuv4mpegpipe",
 }
-FIXED_RATE_MUXERS = ("avi", "yuv4mpegpipe")
-_FIXED_RATE_ENCODERS = ("mpeg1video", "mpeg2video", "mpeg4")
-_BRAND_TAGS = {"major_brand", "minor_version", "compatible_brands", "encoder"}
-_MP4_TAGS = {
-    *("title", "artist", "album", "album_artist", "comment", "composer", "copyright", "date"),
-    *("description", "genre", "creation_time", "location", "location-eng", "track", "timecode"),
-}
-_UNKNOWN_LEVEL = -99
+Y4M, MP4_MUXERS = "yuv4mpegpipe", ("mp4", "mov")
+REFUSALS = (av.FFmpegError, ValueError)
+_FINEST_AVI_RATE = 16  # times the usual one
 
-
-def open_output(
-    target: Path | BytesIO | None, muxer: str, source: Source, aspect: Fraction | None = None
-) -> OutputContainer:
-    """With no target, it writes to stdout."""
-    if muxer == "yuv4mpegpipe":
-        file = (
-            target
-            if isinstance(target, BytesIO)
-            else FileIO(target or 1, "w", closefd=bool(target))
-        )
-        return av.open(
-            AspectWriter(file, aspect), "w", muxer, container_options={"strict": "unofficial"}
-        )
-    tags = source.container.metadata if source.container else {}
-    tags = {key: value for key, value in tags.items() if key.lower() not in _BRAND_TAGS}
-    options = {"strict": "unofficial"}  # for spherical video in MP4
-    if muxer in ("mp4", "mov"):
-        scale = source.time_base.denominator
-        scale *= -(-1000 // scale)  # fine enough for the other streams' start times too
-        options |= {"video_track_timescale": str(scale), "movie_timescale": str(min(scale, 90_000))}
-        if {key.lower() for key in tags} - _MP4_TAGS:
-            options["movflags"] = "use_metadata_tags"
-    elif muxer in ("matroska", "webm"):
-        options["avoid_negative_ts"] = "disabled"  # else audio's lead-in would delay the video
-    place = local_url(target) if isinstance(target, Path) else target
-    output = av.open(
-        place, "w", muxer, container_options=options, metadata_errors="surrogateescape"
-    )
-    output.metadata.update(tags)
-    return output
+Target = Path | BytesIO | None  # None is stdout
 
 
 @dataclass(frozen=True)
-class VideoPlan:
-    encoding: Encoding
-    first: av.VideoFrame  # as the encoder will get it
-    aspect: Fraction | None
-    inherit: bool  # take the input stream's parameters, for those that PyAV cannot set
+class Track:
+    """A side stream, and how it reaches the output."""
+
+    stream: Stream
+    way: str
+    cover: bytes | None = None
 
 
-def can_inherit(source: Source, encoding: Encoding) -> bool:
-    if source.stream is None or any(side_data(source.first, kind) for kind in DYNAMIC_HDR):
-        return False
-    try:
-        return av.Codec(source.stream.codec_context.name, "w").name == encoding.encoder
-    except ValueError:
-        return False
+@dataclass(frozen=True)
+class Contents:
+    plan: VideoPlan
+    encoder: av.VideoCodecContext  # one that is set up like those that made the packets
+    is_m2ts: bool = False
+    tracks: Sequence[Track] = ()
+    chapters: Sequence[Any] = ()
 
 
-class VideoTrack:
-    def __init__(self, output: OutputContainer, source: Source, plan: VideoPlan) -> None:
-        os.environ.setdefault("SVT_LOG", "0")  # it prints a banner otherwise
-        encoding, first = plan.encoding, plan.first
-        options = dict(encoding.options)
-        stream: Any
-        if plan.inherit and source.stream:
-            stream = output.add_stream_from_template(source.stream, opaque=False)
-            stream.codec_context.extradata, stream.codec_context.level = None, _UNKNOWN_LEVEL
-            stream.codec_context.reorder_depth = 0
-            separate = av.format.Flags.global_header in av.format.Flags(output.format.flags)
-            stream.codec_context.flags = Flags.global_header if separate else 0
-            if encoding.encoder == "libx264":
-                options["profile"] = "high444"  # a ceiling; the input's own might be too low
-        else:
-            stream = output.add_stream(encoding.encoder, source.rate)
-            if first.format.name.startswith("yuv420") and source.stream:
-                options["chroma_sample_location"] = (
-                    "center" if source.stream.name == "mjpeg" else "left"
-                )
-        self._fixed_rate = (
-            output.format.name in FIXED_RATE_MUXERS or encoding.encoder in _FIXED_RATE_ENCODERS
-        )
-        context = stream.codec_context
-        context.width, context.height, context.pix_fmt = (
-            first.width,
-            first.height,
-            encoding.pixel_format,
-        )
-        context.framerate, context.bit_rate, context.thread_type = source.rate, 0, "AUTO"
-        stream.time_base = context.time_base = (
-            1 / source.rate if self._fixed_rate else source.time_base
-        )
-        for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
-            setattr(context, tag, getattr(first, tag))
-        if plan.aspect:
-            context.sample_aspect_ratio = plan.aspect
-        if source.stream:
-            copy_labels(source.stream, stream, same_bytes=False)
-            context.field_order = source.stream.codec_context.field_order
-        if first.interlaced_frame and encoding.encoder != "ffv1":
-            context.flags |= Flags.interlaced_dct | Flags.interlaced_me
-        if output.format.name == "avi":
-            context.max_b_frames = 0  # AVI cannot say when a reordered frame is shown
-        if encoding.encoder == "libx265" and output.format.name in ("mp4", "mov"):
-            context.codec_tag = "hvc1"  # Apple's players take no other
-        if encoding.pixel_format.startswith("yuva") and encoding.encoder.startswith("libvpx"):
+class Muxer:
+    """`times` are those of the video's packets in their order, if they are known beforehand."""
+
+    def __init__(self, target: Target, contents: Contents, times: Sequence[int] = ()) -> None:
+        self._target, self._plan = target, contents.plan
+        self.dropped: Counter[int] = Counter()  # packets of each side stream
+        plan, main = contents.plan, video_of(contents.plan.source)
+        self._tick = _tick(plan, times)
+        self._decoding_times = iter(decoding_times(times))
+        self._last_slot = -1
+        self._last_dts: int | None = None
+        self._output = output = _open(target, contents)
+        self._carriers: dict[int, Carrier] = {}
+        with ExitStack() as undo:
+            undo.callback(self.abandon)
+            before = [t for t in contents.tracks if main and t.stream.index < main.index]
+            self._add_tracks(before)
+            self._video = self._add_video(contents.encoder)
+            self._add_tracks(contents.tracks[len(before) :])
+            if contents.chapters:
+                output.set_chapters(list(contents.chapters))
+            output.start_encoding()
+            undo.pop_all()
+
+    def write_all(self, video: Iterable[av.Packet], others: Iterable[av.Packet]) -> None:
+        def timed(packets: Iterable[av.Packet], is_video: bool) -> Iterator[Any]:
+            time = -float("inf")
+            for packet in packets:
+                if (stamp := packet.pts if packet.dts is None else packet.dts) is not None:
+                    time = float(stamp * packet.time_base)
+                yield time, is_video, packet
+
+        try:
+            both = heapq.merge(timed(video, True), timed(others, False), key=lambda item: item[0])
+            for _, is_video, packet in both:
+                if is_video:
+                    self.write_video(packet)
+                elif packet.stream_index in self._carriers:
+                    self._carry(packet.stream_index, packet)
+            self.finish()
+        finally:
+            self.abandon()
+
+    def write_video(self, packet: av.Packet) -> None:
+        assert packet.pts is not None
+        packet.dts = next(self._decoding_times, packet.pts)
+        if self._plan.muxer in ("avi", Y4M):  # a frame's place in the file is its time
+            slot = round((packet.pts * packet.time_base + _offset(self._plan)) / self._tick)
+            self._last_slot = max(slot, self._last_slot + 1)
+            packet.pts = packet.dts = self._last_slot
+            packet.duration, packet.time_base = 1, self._tick
+        elif (coarse := self._video.time_base) > packet.time_base:  # two may round to one time
+            packet.rescale_ts(AVRational(coarse))
+            assert packet.pts is not None and packet.dts is not None
+            if self._last_dts is not None:
+                packet.dts = max(packet.dts, self._last_dts + 1)
+            packet.pts, self._last_dts = max(packet.pts, packet.dts), packet.dts
+        packet.stream = self._video
+        self._output.mux(packet)
+
+    def finish(self) -> None:
+        for index in self._carriers:
+            self._carry(index, None)
+        self._output.close()
+        if self._plan.muxer in MP4_MUXERS and isinstance(self._target, BytesIO):
+            self._plan.boxes.write_into(self._target, self._plan.tags)
+        elif self._plan.muxer in MP4_MUXERS and isinstance(self._target, Path):
+            with self._target.open("r+b") as file:
+                self._plan.boxes.write_into(file, self._plan.tags)
+
+    def abandon(self) -> None:
+        with suppress(av.FFmpegError, OSError):
+            self._output.close()
+
+    def _add_tracks(self, tracks: Sequence[Track]) -> None:
+        for track in tracks:
+            self._carriers[track.stream.index] = Carrier(
+                track.stream, self._output, track.way, self._plan.tags, track.cover
+            )
+
+    def _add_video(self, encoder: av.VideoCodecContext) -> Any:
+        plan, main = self._plan, video_of(self._plan.source)
+        stream: Any = add_encoded(self._output, encoder, plan.notes)
+        stream.time_base = self._tick
+        stream.metadata.update(plan.tags.of_video, encoder=f"{OUR_NAME} {encoder.name}")
+        if main:
+            stream.disposition = (main.disposition & ~Disposition.multilayer).value
+        if plan.encoding.pixel_format.startswith("yuva") and encoder.name.startswith("libvpx"):
             stream.metadata["alpha_mode"] = "1"
-        stream.set_display_matrix(display_matrix(first))
-        context.options = options
-        context.open()
-        self._stream, self._format = stream, encoding.pixel_format
-        self._durations: dict[int, int] = {}
-        self._last_pts: int | None = None
-        self._count = 0
+        return stream
 
-    def encode(self, frame: av.VideoFrame | None) -> list[av.Packet]:
-        """None drains the encoder."""
-        if frame is not None:
-            frame = converted(frame, self._format)
-            frame.pict_type = PictureType.NONE  # or the input's frame types would be forced
-            assert frame.pts is not None and frame.time_base
-            if self._fixed_rate:
-                tick = self._stream.codec_context.time_base
-                pts = round(frame.pts * frame.time_base / tick)
-                least = pts if self._last_pts is None else self._last_pts + 1
-                frame.pts, frame.time_base, frame.duration = max(pts, least), tick, 1
-            self._last_pts, self._count = frame.pts, self._count + 1
-            self._durations[frame.pts] = frame.duration
-        packets: list[av.Packet] = self._stream.encode(frame)
-        for packet in packets:
-            packet.duration = self._durations.pop(packet.pts or 0, packet.duration)
-            if frame is None and self._count <= 2:  # for so short a clip, x265's are garbage
-                packet.dts = packet.pts
-        return packets
+    def _carry(self, index: int, packet: av.Packet | None) -> None:
+        try:
+            self._output.mux(list(self._carriers[index].carry(packet)))
+        except REFUSALS as error:
+            if is_write_error(error):
+                raise
+            self.dropped[index] += 1
+
+
+def is_write_error(error: BaseException) -> bool:
+    """Whether it came from the disk, not from a stream. Muxers also refuse with EPERM."""
+    return isinstance(error, OSError) and not isinstance(error, av.error.PermissionError)
+
+
+def decoding_times(times: Sequence[int]) -> list[int]:
+    """For packets that are shown at `times`. They rise, even where two encoders' runs meet."""
+    shown = sorted(times)
+    rank = {time: index for index, time in enumerate(shown)}
+    delay = max((index - rank[time] for index, time in enumerate(times)), default=0)
+    early = [shown[index] - (shown[delay] - shown[0]) for index in range(delay)]
+    return [*early, *shown][: len(times)]
+
+
+def _tick(plan: VideoPlan, times: Sequence[int]) -> Fraction:
+    source = plan.source
+    if plan.muxer not in ("avi", Y4M):
+        return source.time_base
+    rate = source.rate
+    # AVI can leave a frame's place empty, so a finer grid keeps uneven frames with their sound.
+    while plan.muxer == "avi" and rate < _FINEST_AVI_RATE * source.rate:
+        scale = float(source.time_base * rate)
+        if len({round(time * scale) for time in times}) == len(times):
+            break
+        rate *= 2
+    return 1 / rate
+
+
+def _offset(plan: VideoPlan) -> Fraction:
+    """Seconds that this kind of container adds to every time."""
+    source = plan.source
+    if not isinstance(source, VideoSource) or source.excerpt.start:
+        return Fraction(0)
+    origin = max(source.demuxer.clock.origin, Fraction(0))
+    if source.demuxer.is_transport:
+        return origin * (plan.muxer == "mpegts")
+    return -origin * (plan.muxer == "avi")
+
+
+def _open(target: Target, contents: Contents) -> OutputContainer:
+    plan = contents.plan
+    tags = dict(plan.tags.of_file)
+    options = {"strict": "unofficial"}  # for spherical video in MP4, and deep Y4M
+    if plan.muxer in MP4_MUXERS:
+        scale = plan.source.time_base.denominator
+        scale *= -(-1000 // scale)  # fine enough for the other streams' start times too
+        options |= {"video_track_timescale": str(scale), "movie_timescale": str(min(scale, 90_000))}
+        options["movflags"] = "+prefer_icc"
+    elif plan.muxer in ("matroska", "webm"):
+        options["avoid_negative_ts"] = "disabled"  # else audio's lead-in would delay the video
+    elif plan.muxer == "mpegts":
+        options["mpegts_m2ts_mode"] = str(int(contents.is_m2ts))
+        options["output_ts_offset"] = f"{float(_offset(plan)):.6f}"
+    elif plan.muxer == "avi" and "creation_time" in tags:
+        tags.setdefault("date", tags.pop("creation_time"))  # its only field for that
+    place = local_url(target) if isinstance(target, Path) else target or "pipe:1"
+    output = av.open(
+        place, "w", plan.muxer, container_options=options, metadata_errors="surrogateescape"
+    )
+    output.metadata.update(tags)
+    return output

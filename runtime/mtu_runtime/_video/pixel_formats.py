@@ -6,6 +6,8 @@ from functools import cache
 import av
 from av.video.reformatter import ColorRange, Colorspace, Interpolation
 
+from .float_frames import as_display, as_floats, is_float
+
 RGB, BT709, UNTAGGED, BT601, BT2020 = 0, 1, 2, 6, 9  # FFmpeg's numbers for the matrices
 FULL_RANGE, LIMITED_RANGE = ColorRange.JPEG, ColorRange.MPEG
 _SUBSAMPLING = {(0, 0): 444, (1, 0): 422, (1, 1): 420, (0, 1): 440, (2, 0): 411, (2, 2): 410}
@@ -58,7 +60,13 @@ def working_format(frame: av.VideoFrame) -> str:
     name = frame.format.name
     if frame.format.has_palette:
         return "gbrp" if frame.to_ndarray(format="rgba")[..., 3].min() == 255 else "gbrap"
+    if is_float(name):
+        return float_format(layout_of(name))
     return name if name.startswith("yuvj") else layout_of(name).planar_name
+
+
+def float_format(layout: Layout) -> str:
+    return "grayf32le" if layout.family == "gray" else f"gbr{'a' * layout.alpha}pf32le"
 
 
 def matrix_of(frame: av.VideoFrame) -> int:
@@ -77,13 +85,21 @@ def is_full_range(frame: av.VideoFrame) -> bool:
     return family == "gbr" or frame.color_range != LIMITED_RANGE
 
 
-def converted(frame: av.VideoFrame, name: str) -> av.VideoFrame:
-    """The frame in another format, with tags that describe the result."""
+def converted(frame: av.VideoFrame, name: str, *, limited: bool = False) -> av.VideoFrame:
+    """The frame in another format, with tags that describe the result.
+
+    YUV keeps a full range, unless it is to be `limited`.
+    """
     if frame.format.name == name:
         return frame
+    if is_float(name):
+        deep = layout_of(name).planar_name
+        return as_floats(frame if is_float(frame.format.name) else converted(frame, deep), name)
+    if is_float(frame.format.name):
+        return converted(as_display(frame, layout_of(frame.format.name).planar_name), name)
     from_rgb, to_rgb = (layout_of(form).family == "gbr" for form in (frame.format.name, name))
     was_full = is_full_range(frame)
-    full = to_rgb or name.startswith("yuvj") or (was_full and not from_rgb)
+    full = to_rgb or name.startswith("yuvj") or (was_full and not (from_rgb or limited))
     matrix = matrix_of(frame)
     if from_rgb:
         matrix = (

@@ -4,114 +4,113 @@ Which codec, tag or stream a container holds is too irregular to list. So one fr
 read back, then each other stream beside it, and the result says what survives.
 """
 
+import dataclasses
 import io
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Sequence
 from contextlib import suppress
 from fractions import Fraction
-from itertools import islice
 
 import av
-from av.sidedata.sidedata import Type
-from av.stream import Stream
+from av.container import InputContainer
 
-from .muxing import VideoPlan, VideoTrack, open_output
-from .side_data import DYNAMIC_HDR, HDR, display_matrix, side_data
-from .side_streams import Carrier, ways_to_carry
-from .source import Source
-from .video_source import open_container
+from .demuxing import is_cover
+from .filtering import filtered
+from .libav import codec_name
+from .muxing import MP4_MUXERS, REFUSALS, Contents, Muxer, Track
+from .picture_notes import lost_notes, notes_of
+from .side_data import display_matrix
+from .side_streams import COPY
+from .video_encoder import VideoEncoder
+from .video_plan import VideoPlan
 
-REFUSALS = (av.FFmpegError, ValueError)
-_PACKETS_READ, _PACKETS_TRIED = 1000, 8
+_UNTAGGED = 2
+_NOT_MISSED = ("handler_name", "vendor_id", "language", "stereo_mode")
+_MOST_NAMED = 6
 
 
 class Rehearsal:
     """Raises one of REFUSALS if the video itself cannot be written."""
 
-    def __init__(self, source: Source, muxer: str, plan: VideoPlan) -> None:
-        self._source, self._muxer, self._plan = source, muxer, plan
-        sample, frame = io.BytesIO(), plan.first
-        timing = frame.pts, frame.time_base, frame.duration
+    def __init__(self, plan: VideoPlan, *, is_m2ts: bool = False) -> None:
+        self.plan, encoder, frame = plan, VideoEncoder(plan, threads=1), filtered(plan.first)
         frame.pts = 0
-        try:
-            with open_output(sample, muxer, source, plan.aspect) as output:
-                track = VideoTrack(output, source, plan)
-                output.mux(track.encode(frame) + track.encode(None))
-        finally:
-            frame.pts, frame.time_base, frame.duration = timing
-        self._sample = sample.getvalue()
-        with _reopened(self._sample) as video:
+        self._packets = encoder.encode_prepared(frame) + encoder.finish()
+        self.contents = Contents(plan, encoder.context, is_m2ts)
+        with self._written(self.contents, []) as video:
             decoded = next(video.decode(video=0), None) if video.streams.video else None
             if decoded is None:
                 raise ValueError("the result does not play")
-            self._frame, self._aspect = decoded, video.streams.video[0].sample_aspect_ratio
+            stream = video.streams.video[0]
+            self._frame, self._aspect = decoded, stream.sample_aspect_ratio
+            self._notes = notes_of(stream, decoded)
+            self._tags = {**video.metadata, **stream.metadata}
 
     @property
     def loses_orientation(self) -> bool:
-        return bool(display_matrix(self._plan.first) and not display_matrix(self._frame))
+        return bool(display_matrix(self.plan.first) and not display_matrix(self._frame))
 
-    def losses(self) -> Iterator[str]:
-        def lost(kinds: tuple[Type, ...]) -> bool:
-            return any(
-                side_data(self._plan.first, k) and not side_data(self._frame, k) for k in kinds
-            )
-
-        if lost(HDR):
-            yield "the HDR metadata"
-        if lost(DYNAMIC_HDR):
-            yield "the Dolby Vision or HDR10+ metadata"
-        if abs((self._aspect or 1) / (self._plan.aspect or Fraction(1)) - 1) > 0.002:
-            yield "the pixel aspect ratio"
-        if self._plan.first.color_trc != 2 and self._frame.color_trc == 2:  # 2 is untagged
-            yield "the colour tags"
-
-    def way_to_carry(self, stream: Stream, *, lossless: bool) -> str | None:
-        ways = ways_to_carry(stream, self._muxer, lossless=lossless)
-        is_pcm = stream.type == "audio" and (stream.name or "").startswith("pcm_")
-        if is_pcm and self._muxer == "mp4":  # allowed of late, but few players know it
-            ways = ["alac", *ways[1:]]
-        for way in ways if self._muxer != "yuv4mpegpipe" else []:
-            with suppress(*REFUSALS, AttributeError):
-                if self._survives(stream.index, way):
-                    return way
-        return None
-
-    def _survives(self, index: int, way: str) -> bool:
-        written = io.BytesIO()
-        with (
-            open_container(self._source.files[0]) as again,
-            _reopened(self._sample) as video,
-            open_output(written, self._muxer, self._source) as output,
+    def losses(self) -> list[str]:
+        plan = self.plan
+        losses = [*plan.encoding.losses, *lost_notes(plan.given_notes, self._notes)]
+        if abs((self._aspect or 1) / (plan.aspect or Fraction(1)) - 1) > 0.002:
+            losses.append("the pixel aspect ratio")
+        if plan.first.color_trc != _UNTAGGED and self._frame.color_trc == _UNTAGGED:
+            losses.append("the colour tags")
+        for noun, names in (
+            ("tags", self._lost_tags()),
+            ("MP4 boxes", plan.boxes.lost_in(plan.muxer)),
         ):
-            stream, packets = again.streams[index], first_packets(again)[index]
-            kind, name = stream.type, stream.name
-            picture = output.add_stream_from_template(video.streams.video[0], opaque=True)
-            carrier = Carrier(stream, output, way, Fraction(again.start_time or 0, av.time_base))
-            if carrier.target is None:
-                return True
-            output.start_encoding()
-            frame = next(video.demux(video=0))
-            frame.stream, frame.pts, frame.dts = picture, 0, 0
-            output.mux(frame)
-            for packet in (*packets, None):
-                output.mux(list(carrier.carry(packet)))
-        if not packets and self._muxer in ("mp4", "mov"):  # they leave an empty track out
-            return True
-        with _reopened(written.getvalue()) as result:
-            found = [
-                s for s in result.streams if s.type == kind and (way != "copy" or s.name == name)
-            ]
-            return len(result.streams) > 1 and bool(found)
+            if names:
+                more = f", and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+                losses.append(f"some {noun} ({', '.join(names[:_MOST_NAMED])}{more})")
+        return losses
+
+    def holds(self, track: Track, samples: Sequence[av.Packet]) -> bool:
+        contents = dataclasses.replace(self.contents, tracks=[track])
+        given = track.stream
+        name = codec_name(given) if track.way == COPY else av.Codec(track.way, "w").canonical_name
+        with suppress(*REFUSALS), self._written(contents, samples) as result:
+            if not samples and given.type != "attachment" and self.plan.muxer in MP4_MUXERS:
+                return True  # they leave an empty track out
+            alike = [s for s in result.streams if s.type == given.type and codec_name(s) == name]
+            if is_cover(given):
+                return any(map(is_cover, alike))
+            return len(result.streams) > 1 and bool(alike)
+        return False
+
+    def _written(self, contents: Contents, samples: Sequence[av.Packet]) -> InputContainer:
+        file = io.BytesIO()
+        muxer = Muxer(file, contents)
+        stamps = [stamp for p in samples for stamp in (p.dts, p.pts) if stamp is not None]
+        muxer.write_all(
+            [_copy(packet, 0) for packet in self._packets],
+            [_copy(packet, min(stamps, default=0)) for packet in samples],
+        )
+        if samples and muxer.dropped.total() >= len(samples):
+            raise ValueError("no packet was taken")
+        return av.open(io.BytesIO(file.getvalue()), "r", metadata_errors="surrogateescape")
+
+    def _lost_tags(self) -> list[str]:
+        tags = self.plan.tags
+        kept = {key.lower().replace(" ", "_") for key in self._tags}
+        values = set(self._tags.values())  # a container may give a tag another name
+        return [
+            key
+            for key, value in (tags.of_file | tags.of_video).items()
+            if key.lower().replace(" ", "_").removesuffix("-eng") not in (*kept, *_NOT_MISSED)
+            and value.strip("0:; ")
+            and value not in values
+        ]
 
 
-def first_packets(container: av.container.InputContainer) -> dict[int, list[av.Packet]]:
-    packets: dict[int, list[av.Packet]] = defaultdict(list)
-    with suppress(av.FFmpegError):
-        for packet in islice(container.demux(), _PACKETS_READ):
-            if packet.size and len(packets[packet.stream.index]) < _PACKETS_TRIED:
-                packets[packet.stream.index].append(packet)
-    return packets
-
-
-def _reopened(content: bytes) -> av.container.InputContainer:
-    return av.open(io.BytesIO(content), "r", metadata_errors="ignore")
+def _copy(packet: av.Packet, earlier_by: int) -> av.Packet:
+    copy = av.Packet(packet.size)
+    copy.update(bytes(packet))
+    copy.pts, copy.dts = (None if t is None else t - earlier_by for t in (packet.pts, packet.dts))
+    copy.duration, copy.time_base = packet.duration, packet.time_base
+    copy.is_keyframe = packet.is_keyframe
+    if packet.stream is not None:
+        copy.stream = packet.stream
+    for entry in packet.iter_sidedata():
+        copy.set_sidedata(entry)
+    return copy

@@ -7,64 +7,71 @@ from typing import Any
 import av
 from av.container import OutputContainer
 from av.rational import AVRational
-from av.stream import Disposition, Stream
+from av.stream import Stream
 
-_OPUS_RATE, _BITS_PER_CHANNEL = 48_000, 128_000
-_STALE_TAGS = ("encoder", "bps", "duration", "number_of_", "_statistics_", "alpha_mode")
+from .demuxing import is_cover
+from .libav import add_copy, codec_name
+from .tags import Tags
 
-
-def copy_labels(source: Stream, target: Stream, *, same_bytes: bool) -> None:
-    target.disposition = source.disposition.value  # type: ignore[assignment]
-    stale = ("duration",) if same_bytes else _STALE_TAGS
-    target.metadata.update(
-        {k: v for k, v in source.metadata.items() if not k.lower().startswith(stale)}
-    )
+COPY = "copy"
+_BITS_PER_CHANNEL, _MOST_AC3_BITS = 128_000, 640_000
+_EXACT_AUDIO = ("flac", "alac", "pcm_s16le", "pcm_s24le")
+_BLU_RAY_AUDIO = ("ac3", "eac3", "dts", "truehd", "pcm_bluray")
 
 
-def ways_to_carry(stream: Stream, muxer: str, *, lossless: bool) -> list[str]:
-    """ "copy" and encoders' names, best first."""
-    if stream.type == "audio":
-        exact = ["flac", "alac"] if lossless or muxer == "matroska" else []
-        return ["copy", *exact, "aac", "libopus", "ac3"]
-    if stream.type == "subtitle":
-        text = stream.codec_context is not None and stream.codec_context.codec.text_sub
-        return ["copy", *(["subrip", "mov_text", "webvtt"] if text else [])]
-    return ["copy"]
+def ways_to_carry(stream: Stream, muxer: str, *, lossless: bool, is_blu_ray: bool) -> list[str]:
+    """COPY and encoders' names, best first."""
+    name, decoder = codec_name(stream), stream.codec_context
+    if name is None and stream.type != "attachment":
+        return []
+    if decoder is None:
+        return [COPY]
+    if stream.type == "subtitle" and decoder.codec.text_sub:
+        return [COPY, "subrip", "mov_text", "webvtt"]
+    if not isinstance(decoder, av.AudioCodecContext):
+        return [COPY]
+    if is_blu_ray:  # its players know no other sound
+        return [COPY] * (name in _BLU_RAY_AUDIO) + ["ac3"]
+    is_pcm = decoder.name.startswith("pcm_")
+    pcm = "pcm_s24le" if decoder.format and decoder.format.bits > 16 else "pcm_s16le"
+    exact = {"mp4": ["alac"], "mov": [pcm], "avi": [pcm]}.get(muxer, ["flac"])
+    if not (lossless or muxer == "matroska" or is_pcm or decoder.codec.lossless):
+        exact = []
+    copies = not (is_pcm and muxer == "mp4")  # allowed of late, but few players know it
+    return [COPY] * copies + exact + ["aac", "libopus", "ac3"]
 
 
 class Carrier:
-    """Takes one stream's packets to the output."""
+    """Takes one stream's packets to the output. `cover` is the picture, if the stream is one."""
 
-    def __init__(self, source: Stream, output: OutputContainer, way: str, shift: Fraction) -> None:
-        self._source, self._shift = source, shift
+    def __init__(
+        self, source: Stream, output: OutputContainer, way: str, tags: Tags, cover: bytes | None
+    ) -> None:
+        self._source, self._output, self._way = source, output, way
         self._last_dts: int | None = None
-        self._decoder: Any = None
-        self._output = output
+        self._resampler: tuple[object, av.AudioResampler] | None = None
         self.target: Any = None
-        self._is_cover = Disposition.attached_pic in source.disposition
-        if way != "copy":
-            self._prepare_conversion(way)
-        elif self._is_cover and output.format.name == "matroska":
-            return  # there it is an attachment; see attach_cover
+        if is_cover(source) and output.format.name == "matroska":  # there it is an attachment
+            kind = {"mjpeg": "jpeg"}.get(name := codec_name(source) or "", name)
+            filename = source.metadata.get("filename", f"cover.{kind}")
+            output.add_attachment(filename, f"image/{kind}", cover or b"")
+            return
+        if way == COPY:
+            self.target = add_copy(output, source)
+        elif source.type == "audio":
+            self._add_audio_encoder()
         else:
-            self.target = output.add_stream_from_template(source, opaque=True)
-            if source.type == "data" and source.codec_context is None and not source.name:
-                raise ValueError("the stream's codec is unknown")
-        copy_labels(source, self.target, same_bytes=way == "copy")
-
-    def attach_cover(self, packet: av.Packet) -> None:
-        if self.target is None:
-            kind = "png" if self._source.codec_context.name == "png" else "jpeg"
-            name = self._source.metadata.get("filename", f"cover.{kind}")
-            self._output.add_attachment(name, f"image/{kind}", bytes(packet))
+            self._add_subtitle_encoder()
+        self.target.disposition = source.disposition.value
+        self.target.metadata.update(tags.of_stream(source, same_bytes=way == COPY))
 
     def carry(self, packet: av.Packet | None) -> Iterator[av.Packet]:
         """The output packets for one input packet. None drains the encoder."""
         if self.target is None:
             return
-        if packet is not None:
-            packet = self._shifted(packet)
-        if self._decoder is None:
+        if packet is not None and packet.pts is None:
+            packet.pts = packet.dts
+        if self._way == COPY:
             results = [] if packet is None else [packet]
         elif self._source.type == "audio":
             results = self._convert_audio(packet)
@@ -73,71 +80,72 @@ class Carrier:
         for result in results:
             result.stream = self.target
             result.rescale_ts(AVRational(self.target.time_base))
-            yield self._in_order(result)
+            if self._put_in_order(result):
+                yield result
 
-    def _prepare_conversion(self, encoder: str) -> None:
+    def _add_audio_encoder(self) -> None:
         source: Any = self._source.codec_context
-        self._decoder = av.CodecContext.create(source.name, "r")
-        self._decoder.extradata = source.extradata
-        if self._source.type == "subtitle":
-            self._decoder.open()
-            self.target = self._output.add_stream(encoder)
-            self.target.codec_context.subtitle_header = self._decoder.subtitle_header
-            self.target.time_base = self.target.codec_context.time_base = Fraction(1, 1000)
-            return
-        self._decoder = source  # some need more of the container's parameters than the extradata
-        rates = av.Codec(encoder, "w").audio_rates
-        rate = source.sample_rate if not rates or source.sample_rate in rates else _OPUS_RATE
-        layout = source.layout.name
-        if "channels" in layout or encoder == "libopus":  # unnamed, or named as Opus does not
-            layout = f"{source.layout.nb_channels}c"
-        self.target = self._output.add_stream(encoder, rate, layout=layout)
-        if encoder not in ("flac", "alac"):
-            self.target.bit_rate = _BITS_PER_CHANNEL * source.layout.nb_channels
-        elif source.format and source.format.bits > 16:
-            self.target.format = "s32" if encoder == "flac" else "s32p"
+        rates = av.Codec(self._way, "w").audio_rates or [source.sample_rate]
+        rate = min((rate for rate in rates if rate >= source.sample_rate), default=max(rates))
+        layout, channels = source.layout.name, source.layout.nb_channels
+        if "channels" in layout or self._way == "libopus":  # unnamed, or named as Opus does not
+            layout = f"{channels}c"
+        self.target = self._output.add_stream(self._way, rate, layout=layout)
+        if self._way == "ac3":
+            self.target.bit_rate = min(_BITS_PER_CHANNEL * channels, _MOST_AC3_BITS)
+        elif self._way not in _EXACT_AUDIO:
+            self.target.bit_rate = min(_BITS_PER_CHANNEL, 4 * rate) * channels
+        elif self._way in ("flac", "alac"):
+            depth = "s32" if source.format and source.format.bits > 16 else "s16"
+            self.target.format = depth + "p" * (self._way == "alac")
 
-    def _shifted(self, packet: av.Packet) -> av.Packet:
-        ticks = round(self._shift / packet.time_base)
-        if packet.pts is None:
-            packet.pts = packet.dts
-        if packet.pts is not None and ticks:
-            packet.pts -= ticks
-            packet.dts = None if packet.dts is None else packet.dts - ticks
-            if packet.pts < 0 and self._source.type == "subtitle":  # it began before the excerpt
-                packet.duration, packet.pts, packet.dts = (packet.duration or 0) + packet.pts, 0, 0
-        return packet
+    def _add_subtitle_encoder(self) -> None:
+        decoder: Any = self._source.codec_context
+        decoder.open(strict=False)
+        self.target = self._output.add_stream(self._way)
+        self.target.codec_context.subtitle_header = decoder.subtitle_header
+        self.target.time_base = self.target.codec_context.time_base = Fraction(1, 1000)
 
     def _convert_audio(self, packet: av.Packet | None) -> list[av.Packet]:
-        frames = self._decoder.decode(packet)
-        for frame in frames:
+        decoder: Any = self._source.codec_context
+        frames: list[av.AudioFrame | None] = []
+        for frame in decoder.decode(packet):
             frame.time_base = self._source.time_base
-        return [
-            out
-            for frame in [*frames, *[None] * (packet is None)]
-            for out in self.target.encode(frame)
-        ]
+            form = frame.format.name, frame.layout.name, frame.sample_rate
+            if not self._resampler or self._resampler[0] != form:  # as when adverts are in stereo
+                target = self.target
+                self._resampler = form, av.AudioResampler(target.format, target.layout, target.rate)
+            frames += self._resampler[1].resample(frame)
+        if packet is None:
+            frames += [*(self._resampler[1].resample(None) if self._resampler else []), None]
+        return [result for frame in frames for result in self.target.encode(frame)]
 
     def _convert_subtitle(self, packet: av.Packet) -> list[av.Packet]:
-        subtitle = self._decoder.decode2(packet)
+        decoder: Any = self._source.codec_context
+        subtitle = decoder.decode2(packet)
         if subtitle is None or not len(subtitle):
             return []
+        start, length = packet.pts, packet.duration
+        if decoder.codec.canonical_name == "eia_608":  # a caption is told only once it has ended
+            start = round(Fraction(subtitle.pts, av.time_base) / packet.time_base)
+            length = round(Fraction(subtitle.end_display_time, 1000) / packet.time_base)
         result = self.target.codec_context.encode_subtitle(subtitle)
-        result.pts = result.dts = packet.pts
-        result.duration, result.time_base = packet.duration, packet.time_base
+        result.pts = result.dts = start
+        result.duration, result.time_base = length, packet.time_base
         return [result]
 
-    def _in_order(self, packet: av.Packet) -> av.Packet:
-        """A muxer refuses a timestamp that does not rise, so nudge one that a fault left behind."""
+    def _put_in_order(self, packet: av.Packet) -> bool:
+        """A muxer refuses a time that does not rise. False for sound whose time is taken."""
+        last, kind = self._last_dts, self._source.type
         if packet.dts is None:
             packet.dts = packet.pts
-        may_tie = self._source.type == "subtitle" and self._output.format.name in (
-            "matroska",
-            "webm",
-        )
-        least = None if self._last_dts is None else self._last_dts + (not may_tie)
-        if packet.dts is None or (least is not None and packet.dts < least):
-            packet.dts = least or 0
+        if packet.dts is None:
+            packet.dts = 0 if last is None else last + (packet.duration or 1)
+        if last is not None and packet.dts <= last:
+            if kind == "audio" and packet.duration and packet.dts + packet.duration <= last:
+                return False
+            may_tie = kind == "subtitle" and self._output.format.name in ("matroska", "webm")
+            packet.dts = last + (not may_tie)
         packet.pts = packet.dts if packet.pts is None else max(packet.pts, packet.dts)
         self._last_dts = packet.dts
-        return packet
+        return True

@@ -1,32 +1,22 @@
 """What every input gives the pipeline: frames of one size and format, with rising timestamps."""
 
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
 from fractions import Fraction
+from itertools import chain, islice
 from pathlib import Path
 
 import av
-from av.container import InputContainer
 
 from .._errors import MtuError
 from .._frames import check_size
+from .clock import Excerpt as Excerpt
+from .filtering import filtered
 from .pixel_formats import converted, working_format
 
-Item = av.VideoFrame | av.Packet  # a frame to restore, or a packet of another stream
 
-
-@dataclass(frozen=True)
-class Excerpt:
-    """Seconds from the start of the input."""
-
-    start: Fraction = Fraction(0)
-    duration: Fraction | None = None
-
-    @property
-    def end(self) -> Fraction | float:
-        return float("inf") if self.duration is None else self.start + self.duration
+class InputError(MtuError):
+    """The input itself cannot be taken further, so a second try would end the same way."""
 
 
 class Source(ABC):
@@ -34,56 +24,64 @@ class Source(ABC):
     files: list[Path]  # which no output may replace
     rate: Fraction
     time_base: Fraction
-    frame_count_hint: int | None = None
     first: av.VideoFrame
-    # For video files only.
-    container: InputContainer | None = None
-    stream: av.VideoStream | None = None
-    shift = Fraction(0)  # seconds taken off every timestamp
+    frame_count_hint: int | None = None
+    aspect: Fraction | None = None  # of one pixel
+    takes_rate = True  # whether it has no times of its own, so that --fps applies
 
     def __init__(self, excerpt: Excerpt) -> None:
         self.excerpt = excerpt
         self.warnings: list[str] = []
-        items = self._checked(self._read())
-        early: list[Item] = []
-        for item in items:
-            early.append(item)
-            if isinstance(item, av.VideoFrame):
-                self.first = item
-                break
-        else:
-            if excerpt != Excerpt():
-                raise MtuError(
-                    f"'{self.name}' has no frame in that excerpt. Check --start and --duration."
-                )
+        frames = self._read(None, 0)
+        first = next(frames, None)
+        if first is None and excerpt != Excerpt():
+            raise MtuError(
+                f"'{self.name}' has no frame in that excerpt. Check --start and --duration."
+            )
+        if first is None:
             raise MtuError(f"No frame of '{self.name}' decodes. Check that it is whole and plays.")
-        self.items: Iterator[Item] = itertools.chain(early, items)
+        check_size(first.width, first.height)
+        self._format = working_format(first)
+        self.first = filtered(converted(first, self._format))
+        self._unread: Iterator[av.VideoFrame] | None = chain([first], frames)
 
     @property
-    def aspect(self) -> Fraction | None:
-        """Of one pixel."""
-        return self.stream.sample_aspect_ratio if self.stream else None
+    def is_rereadable(self) -> bool:
+        return bool(self.files) and self.files[0].is_file()
+
+    @property
+    def items(self) -> Iterator[av.VideoFrame]:
+        return self.frames()
+
+    def frames(self, start: int | None = None, lead: int = 0) -> Iterator[av.VideoFrame]:
+        """The frames from the time `start` in ticks, after up to `lead` earlier ones."""
+        unread, self._unread = self._unread, None
+        size = self.first.width, self.first.height
+        for count, frame in enumerate(
+            unread if unread and start is None else self._read(start, lead)
+        ):
+            if (frame.width, frame.height) != size:
+                place = self._frame_name(frame, count if start is None else None)
+                raise InputError(
+                    f"The size changes from {size[0]}x{size[1]} to {frame.width}x{frame.height} "
+                    f"at {place}. Split the input there, or scale it to one size."
+                )
+            yield converted(frame, self._format)
+
+    def peek(self, count: int) -> list[av.VideoFrame]:
+        """The first frames, which `frames` will still give."""
+        assert self._unread
+        frames = list(islice(self._unread, count))
+        self._unread = chain(frames, self._unread)
+        alike = [f for f in frames if (f.width, f.height) == (self.first.width, self.first.height)]
+        return [converted(frame, self._format) for frame in alike]
 
     @abstractmethod
-    def _read(self) -> Iterator[Item]: ...
+    def last_tick(self) -> int:
+        """About when the last frame is shown."""
 
-    def _frame_name(self, index: int) -> str:
-        return f"frame {index + 1} of '{self.name}'"
+    @abstractmethod
+    def _read(self, start: int | None, lead: int) -> Iterator[av.VideoFrame]: ...
 
-    def _checked(self, items: Iterator[Item]) -> Iterator[Item]:
-        size, form, count = (0, 0), "", 0
-        for item in items:
-            if isinstance(item, av.VideoFrame):
-                if not count:
-                    check_size(item.width, item.height)
-                    size, form = (item.width, item.height), working_format(item)
-                if (item.width, item.height) != size:
-                    raise MtuError(
-                        f"The size changes from {size[0]}x{size[1]} to {item.width}x{item.height} "
-                        "at "
-                        f"{self._frame_name(count)}. Split the input there, or scale it to one "
-                        "size."
-                    )
-                count += 1
-                item = converted(item, form)
-            yield item
+    @abstractmethod
+    def _frame_name(self, frame: av.VideoFrame, index: int | None) -> str: ...

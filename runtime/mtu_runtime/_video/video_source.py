@@ -1,99 +1,163 @@
 """A video file, or Y4M on stdin."""
 
-import sys
+import math
+from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from fractions import Fraction
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import av
-from av.container import InputContainer
-from av.stream import Disposition
 
-from .._errors import MtuError
 from .._frames import check_size
-from .source import Excerpt, Item, Source
+from .clock import Excerpt, rising
+from .demuxing import Demuxer, time_of
+from .source import Source
 
-_USUAL_RATE = Fraction(25)
-_INTERLEAVE_SECONDS = 2  # how far another stream's packets may lie behind the video's
-_EXACT_SEEKERS = ("mov", "matroska")
+_USUAL_RATE, _FASTEST_RATE = Fraction(25), 480
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own drop the alpha
-
-
-def local_url(path: Path) -> str:
-    return f"file:{path.absolute()}"
-
-
-def open_container(path: Path | None) -> InputContainer:
-    name = "stdin" if path is None else path
-    try:
-        if path is None:
-            if sys.stdin.isatty():
-                raise MtuError(
-                    "The input is '-', but nothing is piped in. Pipe Y4M, or name a file."
-                )
-            return av.open("pipe:0", "r", "yuv4mpegpipe")
-        if path.is_file() and not path.stat().st_size:
-            raise MtuError(f"The video '{path}' is empty. Copy it again.")
-        options = {"protocol_whitelist": "file"}  # a playlist must not reach the network
-        container = av.open(
-            local_url(path), "r", container_options=options, metadata_errors="surrogateescape"
-        )
-    except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
-        raise MtuError(
-            f"Cannot open the video '{name}': {error.strerror}. Check the path."
-        ) from None
-    except av.FFmpegError:
-        remedy = (
-            "Pipe it with -f yuv4mpegpipe." if path is None else "Check that it is whole and plays."
-        )
-        raise MtuError(f"'{name}' is not a video, or is truncated. {remedy}") from None
-    if container.format.name == "tty":  # FFmpeg would draw the text
-        raise MtuError(f"'{name}' is text, not a video. Check the path.")
-    return container
+_MILLISECOND = Fraction(1, 1000)
+_SETTLING_FRAMES = 16  # after a seek, by when the decoder and the times are as in a whole reading
+_LONGEST_GROUP = 1000  # packets held in case the next keyframe comes too late
 
 
 class VideoSource(Source):
-    container: InputContainer
-    stream: av.VideoStream
+    """`rate` is that of an input with no times of its own, such as raw H.264."""
 
-    def __init__(self, path: Path | None, excerpt: Excerpt) -> None:
+    def __init__(self, path: Path | None, excerpt: Excerpt, rate: Fraction | None) -> None:
         self.name, self.files = ("stdin", []) if path is None else (str(path), [path])
-        self.container = open_container(path)
-        self.stream = self._main_stream()
+        self.demuxer = Demuxer(path, excerpt)
+        self.container, self.stream = self.demuxer.container, self.demuxer.video
         if self.stream.width:
             check_size(self.stream.width, self.stream.height)
-        self.rate = self.stream.guessed_rate or self.stream.average_rate or _USUAL_RATE
-        self.time_base = self.stream.time_base or 1 / self.rate
-        self._origin = Fraction(self.container.start_time or 0, av.time_base)
-        if excerpt.start:  # like ffmpeg's -ss, an excerpt starts at zero
-            self.shift = round((self._origin + excerpt.start) / self.time_base) * self.time_base
-        self._length = Fraction(self.container.duration or 0, av.time_base)
-        seconds = min(self._length, excerpt.end) - excerpt.start
+        self.aspect, self.takes_rate = self.stream.sample_aspect_ratio, self.demuxer.is_untimed
+        self._given_rate = rate if self.takes_rate else None
+        self.rate = self._given_rate or _rate_of(self.stream)
+        tick = 1 / self.rate if self._given_rate else self.stream.time_base or 1 / self.rate
+        self._subdivision = math.ceil(tick / _MILLISECOND)  # room between frames that share a time
+        self.time_base = tick / self._subdivision
+        seconds = min(self.demuxer.length, excerpt.end) - excerpt.start
         counted = self.stream.frames if excerpt == Excerpt() else 0
         self.frame_count_hint = counted or max(round(seconds * self.rate), 0) or None
-        self._damaged = False
-        self._last_pts: int | None = None
-        self._next_pts = 0
+        self._unused: Demuxer | None = self.demuxer
+        self.first_packet = b""
         super().__init__(excerpt)
 
-    def _main_stream(self) -> av.VideoStream:
-        videos = [
-            s for s in self.container.streams.video if Disposition.attached_pic not in s.disposition
-        ]
-        if not videos:
-            raise MtuError(f"'{self.name}' holds no video stream. Give a file that has one.")
-        stream = max(videos, key=lambda s: Disposition.default in s.disposition)
-        if stream.codec_context is None:
-            raise MtuError(
-                f"The video codec of '{self.name}' has no decoder here. Convert it first."
-            )
-        return stream
+    @property
+    def frames_before_excerpt(self) -> int:
+        began = (self.stream.start_time or 0) * (self.stream.time_base or 0)
+        clock = self.demuxer.clock
+        began -= clock.shift + clock.origin * self.demuxer.is_transport
+        return round((self._time(self.first) - began) * self.rate)
 
-    def _decoder(self) -> Any:
-        decoder: Any = self.stream.codec_context
-        tags = {key.lower(): value for key, value in self.stream.metadata.items()}
+    def last_tick(self) -> int:
+        demuxer, clock = self.demuxer, self.demuxer.clock
+        end = clock.origin + demuxer.length - clock.shift
+        if demuxer.is_transport or demuxer.is_untimed or not demuxer.length:  # it was a guess
+            with closing(Demuxer(self.files[0], self.excerpt)) as again:
+                count = sum(p.stream_index == self.stream.index for p in again.packets())
+                end = count / self.rate - clock.shift if demuxer.is_untimed else again.reached
+        return int(min(end, clock.end) / self.time_base)
+
+    def _frame_name(self, frame: av.VideoFrame, index: int | None) -> str:
+        return (
+            f"{f'{frame.time:.3f} s' if index is None else f'frame {index + 1}'} of '{self.name}'"
+        )
+
+    def _read(self, start: int | None, lead: int) -> Iterator[av.VideoFrame]:
+        clock = self.demuxer.clock
+        wanted = clock.start if start is None else start * self.time_base
+        needed = lead + _SETTLING_FRAMES
+        margin = 2 * needed / self.rate
+        while True:
+            can_skip = self.is_rereadable and not self.takes_rate
+            skips = can_skip and wanted - margin > self._input_start()
+            frames = self._decoded(Fraction(wanted - margin) if skips else None, wanted)
+            earlier: deque[av.VideoFrame] = deque(maxlen=lead)
+            passed, found = 0, []
+            for frame in frames:
+                if self._time(frame) >= wanted:
+                    found = [frame]
+                    break
+                passed += 1
+                if self._time(frame) >= clock.start:
+                    earlier.append(frame)
+            if not skips or passed >= needed:
+                break
+            margin *= 8  # the rate is lower here, or the keyframe was not a true one
+        while earlier:
+            yield earlier.popleft()
+        for frame in chain(found, frames):
+            if self._time(frame) >= clock.end:
+                return
+            yield frame
+
+    def _input_start(self) -> Fraction:
+        clock = self.demuxer.clock
+        return clock.origin * (not self.demuxer.is_transport) - clock.shift
+
+    def _time(self, frame: av.VideoFrame) -> Fraction:
+        assert frame.pts is not None
+        return frame.pts * self.time_base
+
+    def _decoded(
+        self, skip_to: Fraction | None, wanted: float | Fraction
+    ) -> Iterator[av.VideoFrame]:
+        demuxer, self._unused = self._unused or Demuxer(self.files[0], self.excerpt), None
+        frames = self._timed(demuxer, self._decode(demuxer, skip_to, wanted))
+        if demuxer.container.format.name == "yuv4mpegpipe":  # no frame of a pipe should wait
+            return frames
+        usual = max(round(1 / (self.rate * self.time_base)), 1)
+        return rising(frames, usual, min(math.ceil(_MILLISECOND / self.time_base), usual))
+
+    def _timed(self, demuxer: Demuxer, frames: Iterator[av.VideoFrame]) -> Iterator[av.VideoFrame]:
+        """In our ticks, where the input has a time for the frame."""
+        # AVI stores no presentation times, and some MP4 files hold decoding times in their place.
+        is_avi, distrust = demuxer.container.format.name == "avi", 0
+        last_pts = last_dts = None
+        counted = round(-demuxer.clock.shift / self.time_base)
+        for frame in frames:
+            pts, dts = frame.pts, frame.dts
+            if None not in (pts, dts, last_pts, last_dts) and pts < last_pts and dts > last_dts:  # type: ignore[operator]
+                distrust = _SETTLING_FRAMES // 2
+            stamp = dts if is_avi or distrust else pts
+            last_pts, last_dts, distrust = pts, dts, max(distrust - 1, 0)
+            frame.time_base = self.time_base
+            frame.duration = (1 if self._given_rate else frame.duration) * self._subdivision
+            frame.pts = None if stamp is None else stamp * self._subdivision
+            if self.takes_rate:
+                frame.pts = counted
+                counted += frame.duration or round(1 / (self.rate * self.time_base))
+            yield frame
+
+    def _decode(
+        self, demuxer: Demuxer, skip_to: Fraction | None, wanted: float | Fraction
+    ) -> Iterator[av.VideoFrame]:
+        decoder = self._decoder(demuxer.video)
+        if skip_to is not None:
+            self._learn_encoder(decoder)
+            demuxer.seek(skip_to)
+        packets = (p for p in demuxer.packets() if p.stream_index == demuxer.video.index)
+        for packet in chain(
+            packets if skip_to is None else _from_keyframe(packets, skip_to), [None]
+        ):
+            self.first_packet = self.first_packet or bytes(packet or b"")
+            try:
+                frames = decoder.decode(packet)
+                damaged = any(frame.is_corrupt for frame in frames)
+            except av.FFmpegError:
+                frames, damaged = [], True
+            if damaged and (skip_to is None or demuxer.reached > wanted):
+                self._warn_of_damage()
+            yield from frames
+        if demuxer.is_damaged(slack=max(Fraction(1, 4), 3 / self.rate)):
+            self._warn_of_damage()
+
+    def _decoder(self, stream: av.VideoStream) -> Any:
+        decoder: Any = stream.codec_context
+        tags = {key.lower(): value for key, value in stream.metadata.items()}
         if tags.get("alpha_mode") == "1" and decoder.name in _ALPHA_DECODERS:
             own, decoder = decoder, av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r")
             for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
@@ -103,77 +167,37 @@ class VideoSource(Source):
         decoder.thread_type = "AUTO"
         return decoder
 
-    def _read(self) -> Iterator[Item]:
-        start = self.shift if self.excerpt.start else -float("inf")
-        end = self._origin + self.excerpt.end
-        decoder, reached = self._decoder(), self._origin
-        seeks = self.container.format.name.startswith(_EXACT_SEEKERS) and self.files[0].is_file()
-        if seeks and self.excerpt.start > 1:
-            self._seek(decoder, self.shift - 1)
-        for packet in self._packets():
-            stamp = None if packet is None else packet.dts if packet.pts is None else packet.pts
-            if packet and stamp is not None:
-                time = stamp * packet.time_base
-                until = time + (packet.duration or 0) * packet.time_base
-                reached = max(reached, until)
-            else:
-                time = until = reached
-            if packet is None or packet.stream.index == self.stream.index:
-                for frame in self._decode(decoder, packet):
-                    assert frame.pts is not None
-                    if frame.pts * self.time_base >= end + _INTERLEAVE_SECONDS:
-                        return
-                    if start <= frame.pts * self.time_base < end:
-                        frame.pts -= int(self.shift / self.time_base)
-                        yield frame
-            elif time < end and (until if packet.stream.type == "subtitle" else time) >= start:
-                yield packet
-        # Matroska's duration counts from zero, and the others' from the first timestamp.
-        promised = self._length + self._origin * ("matroska" not in self.container.format.name)
-        if self._damaged or reached < min(promised, end) - max(Fraction(1, 4), 3 / self.rate):
-            self.warnings.append(
-                f"'{self.name}' is truncated or damaged. The frames that decode were kept."
-            )
-
-    def _seek(self, decoder: Any, seconds: Fraction) -> None:
-        # Only the first packet names the encoder, whose known faults the decoder makes up for.
-        with suppress(av.FFmpegError, StopIteration):
-            decoder.decode(next(self.container.demux(self.stream)))
+    def _learn_encoder(self, decoder: Any) -> None:
+        """Only the first packet names the encoder, whose known faults the decoder makes up for."""
+        with (
+            closing(Demuxer(self.files[0], self.excerpt)) as again,
+            suppress(av.FFmpegError, IndexError, StopIteration),
+        ):
+            decoder.decode(next(again.container.demux(again.video)))
             decoder.decode(None)
         decoder.flush_buffers()
-        try:
-            self.container.seek(int(seconds / self.time_base), stream=self.stream)
-        except (av.FFmpegError, OverflowError):
-            raise MtuError(
-                f"Cannot seek in '{self.name}'. Check --start, or leave it out."
-            ) from None
 
-    def _packets(self) -> Iterator[av.Packet | None]:
-        """Every packet that can be read, then None."""
-        try:
-            for packet in self.container.demux():
-                self._damaged |= packet.is_corrupt
-                if packet.size:
-                    yield packet
-        except av.FFmpegError:
-            self._damaged = True
-        yield None
+    def _warn_of_damage(self) -> None:
+        warning = f"'{self.name}' is truncated or damaged. The frames that decode were kept."
+        if warning not in self.warnings:
+            self.warnings.append(warning)
 
-    def _decode(self, decoder: Any, packet: av.Packet | None) -> Iterator[av.VideoFrame]:
-        try:
-            frames = decoder.decode(packet)
-        except av.FFmpegError:
-            self._damaged = True
-            return
-        for frame in frames:
-            self._damaged |= frame.is_corrupt
-            # AVI stores no presentation times, so those of reordered frames are FFmpeg's guesses.
-            pts = frame.dts if self.container.format.name == "avi" else frame.pts
-            if pts is None:
-                pts = self._next_pts
-            elif self._last_pts is not None and pts <= self._last_pts:
-                pts = self._last_pts + 1 if pts == self._last_pts else self._next_pts
-            frame.pts, frame.time_base = pts, self.time_base
-            frame.duration = frame.duration or max(round(1 / (self.rate * self.time_base)), 1)
-            self._last_pts, self._next_pts = pts, pts + frame.duration
-            yield frame
+
+def _rate_of(stream: av.VideoStream) -> Fraction:
+    # For uneven times, FFmpeg's guess is the clock's own rate.
+    rates = (stream.guessed_rate, stream.average_rate)
+    usual = next((rate for rate in rates if rate and rate <= _FASTEST_RATE), None)
+    return usual or stream.average_rate or _USUAL_RATE
+
+
+def _from_keyframe(packets: Iterator[av.Packet], time: Fraction) -> Iterator[av.Packet]:
+    """Leave out the packets before the last keyframe that is shown by `time`."""
+    group: list[av.Packet] = []
+    for packet in packets:
+        shown = time_of(packet)
+        if packet.is_keyframe and shown is not None and shown <= time:
+            group = []
+        group.append(packet)
+        if (shown is not None and shown > time) or len(group) > _LONGEST_GROUP:
+            break
+    return chain(group, packets)

@@ -1,0 +1,1 @@
+"""Jobs that can be resumed, batched and spread over workers. Private to mtu-run."""
