@@ -9,6 +9,7 @@ from mtu_export._checkpoint import save_model
 from mtu_export._graph import STORED_DIGEST, export_step
 from mtu_export._sequence_check import FrameResult, failures
 from mtu_runtime._onnx_stream import OnnxStream
+from mtu_runtime._tensorrt.building import SizeRange
 from mtu_runtime._tolerances import FP16
 from support.media import make_video
 from support.models import random_model, saved_onnx
@@ -100,7 +101,7 @@ def test_other_variant_is_refused(command, small_checkpoint):
 @pytest.mark.parametrize("variant", [(1, 4, 1), (2, 4, 0), (3, 4, 0, True)])
 def test_the_weights_in_the_file_need_no_checkpoint(check, variant):
     report = check(saved_onnx(random_model(*variant), Path("m.onnx"), fp16=True), checkpoint=None)
-    assert report["passed"] and report["same_weights"]
+    assert report["passed"] and report["same_weights"], report["failures"]
 
 
 def as_released(model, *, fp16):
@@ -156,14 +157,19 @@ def test_state_that_crosses_the_cut_fails(check, small_onnx, monkeypatch):
 
 
 @pytest.fixture
-def check_plan(command, plan, small_model):
-    saved_onnx(small_model, plan.with_suffix(".onnx"), fp16=True)
+def check_plan(command, fake_gpu):
+    from support.fake_tensorrt import fake_plan
+
+    model, plan = random_model(2, 6, 1), Path("m.plan")
+    model.out.weight.mul_(0.2)  # so that a tie that rounds the other way costs what it does in life
+    content = saved_onnx(model, Path("m.onnx"), fp16=True).read_bytes()
+    plan.write_bytes(fake_plan(content, SizeRange((8, 8), (72, 96), (96, 128))))
     return lambda *arguments: json.loads(command("check", plan, "--json", *arguments, ok=False).out)
 
 
 def test_plan_is_checked_alone_then_with_graphs_and_without(check_plan):
     report = check_plan()
-    assert report["passed"] and report["same_weights"]
+    assert report["passed"] and report["same_weights"], report["failures"]
     assert report["operators"] == [
         {"form": "TensorRT plugin", "wrong_cells": 0, "wrong_samples": 0}
     ]
