@@ -47,6 +47,6 @@ def _require_new_enough(driver: probe.Driver) -> None:
         needed, extra = max(newer.values()), (installed_module() or "tensorrt").replace("_", "-")
         raise DeviceError(
             f"{driver}, and the installed packages are for CUDA {needed}. "
-            f"{probe.update_advice(needed)}, or replace them: pip uninstall {' '.join(newer)}. "
-            f"Then: {probe.install_advice(extra)}"
+            f"{probe.update_advice(needed)}, or replace them in two steps. Run pip uninstall "
+            f"{' '.join(newer)}. {probe.install_advice(extra)}"
         )
