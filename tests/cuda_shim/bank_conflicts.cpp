@@ -60,7 +60,14 @@ void note(void* instruction, void* place, size_t bytes) {
   extern "C" void __tsan_##name(void* place, ##__VA_ARGS__) { \
     note(__builtin_return_address(0), place, bytes);          \
   }
-#define HOOKS(bytes) HOOK(read##bytes, bytes) HOOK(write##bytes, bytes)
-HOOKS(1)
-HOOKS(2) HOOKS(4) HOOKS(8) HOOKS(16) HOOK(read_range, bytes, size_t bytes)
-    HOOK(write_range, bytes, size_t bytes) extern "C" void __tsan_init() {}
+#define HOOKS(bytes)        \
+  HOOK(read##bytes, bytes); \
+  HOOK(write##bytes, bytes)
+HOOKS(1);
+HOOKS(2);
+HOOKS(4);
+HOOKS(8);
+HOOKS(16);
+HOOK(read_range, bytes, size_t bytes);
+HOOK(write_range, bytes, size_t bytes);
+extern "C" void __tsan_init() {}
