@@ -28,29 +28,29 @@ class Planner {
     job_.strength = static_cast<float>(conversion.treatment.strength);
     job_.kept = dense_frame(like, nullptr);
     shrinks_ = job_.small_width != like.width || job_.small_height != like.height;
-    adds_change_ = shrinks_ || job_.strength != 1;
-    if (adds_change_ || like.channels == 4)
+    if (shrinks_ || like.channels == 4 || job_.strength == 0) {
       kept_count_ = conversion.overlapping ? kSlots : kDelay + 1;
+    }
     kept_bytes_ = aligned(job_.kept.row_stride * like.height);
+    width_ = padded_side(job_.small_width), height_ = padded_side(job_.small_height);
     const int64_t rows = aligned(passes::row_samples(like) * job_.small_height * sizeof(float));
-    const int64_t changes = int64_t{job_.small_width} * job_.small_height * sizeof(Change);
     rows_in_ = kept_count_ * kept_bytes_;
     rows_out_ = rows_in_ + (shrinks_ && conversion.overlapping ? rows : 0);
-    changes_ = rows_out_ + (adds_change_ ? rows : 0);
-    end_ = changes_ + (adds_change_ ? changes : 0);
+    changes_ = rows_out_ + (shrinks_ ? rows : 0);
+    const size_t each = shrinks_ ? sizeof(Change) : job_.strength != 1 ? 3 * sizeof(float) : 0;
+    end_ = changes_ + int64_t{width_} * height_ * each;
   }
 
   int64_t bytes() const { return end_; }
 
   Jobs inward(const Frame& frame, int slot, void* planes, char* workspace) {
     aim(frame, slot, workspace);
-    const int width = padded_side(job_.small_width), height = padded_side(job_.small_height);
     if (kept_count_) add(Pass::kKeep, frame.width, frame.height, nullptr, nullptr);
     if (shrinks_) {
       add(Pass::kShrinkDown, frame.width, job_.small_height, nullptr, workspace + rows_in_);
-      add(Pass::kShrinkAcross, width, height, workspace + rows_in_, planes);
+      add(Pass::kShrinkAcross, width_, height_, workspace + rows_in_, planes);
     } else {
-      add(Pass::kToPlanes, width, height, nullptr, planes);
+      add(Pass::kToPlanes, width_, height_, nullptr, planes);
     }
     return jobs_;
   }
@@ -59,16 +59,19 @@ class Planner {
                char* workspace) {
     aim(frame, slot, workspace);
     job_.less = planes;
-    if (!adds_change_) {
-      add(Pass::kToFrame, frame.width, frame.height, restored, nullptr);
-    } else if (job_.strength == 0) {  // a plain copy, so that not even a float is clamped
+    char *changes = workspace + changes_, *rows = workspace + rows_out_;
+    if (job_.strength == 0) {  // a plain copy, so that not even a float is clamped
       std::swap(job_.frame, job_.kept);
       add(Pass::kKeep, frame.width, frame.height, nullptr, nullptr);
-    } else {
-      char *changes = workspace + changes_, *rows = workspace + rows_out_;
+    } else if (shrinks_) {
       add(Pass::kTakeChange, job_.small_width, job_.small_height, restored, changes);
       add(Pass::kEnlargeAcross, frame.width, job_.small_height, changes, rows);
       add(Pass::kEnlargeAndAdd, frame.width, frame.height, rows, nullptr);
+    } else if (job_.strength != 1) {
+      add(Pass::kWeigh, width_, 3 * height_, restored, changes);
+      add(Pass::kToFrame, frame.width, frame.height, changes, nullptr);
+    } else {
+      add(Pass::kToFrame, frame.width, frame.height, restored, nullptr);
     }
     return jobs_;
   }
@@ -90,7 +93,8 @@ class Planner {
 
   FrameJob job_{};
   Jobs jobs_{};
-  bool shrinks_, adds_change_;
+  bool shrinks_;
+  int width_, height_;  // of the planes
   int kept_count_ = 0;
   int64_t kept_bytes_, rows_in_, rows_out_, changes_, end_;
 };

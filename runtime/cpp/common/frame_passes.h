@@ -27,6 +27,7 @@ enum class Pass {
   kKeep,           // frame -> kept
   kToPlanes,       // frame -> planes
   kToFrame,        // planes, and the alpha of kept -> frame
+  kWeigh,          // planes, and the planes that went in -> planes at the strength
   kShrinkDown,     // kept -> rows
   kShrinkAcross,   // rows -> planes
   kTakeChange,     // planes, less the planes that went in -> small Changes
@@ -150,6 +151,18 @@ MTU_SHARED void to_frame(const FrameJob job, Tile tile) {
   }
 }
 
+// Its grid is the three planes, one below another.
+MTU_SHARED void weigh(const FrameJob job, Tile tile) {
+  const float* after = static_cast<const float*>(job.from);
+  const float* before = static_cast<const float*>(job.less);
+  for (int y = tile.top; y < tile.bottom; ++y) {
+    MTU_INDEPENDENT for (int i = y * job.columns + tile.left; i < y * job.columns + tile.right;
+                         ++i) {
+      static_cast<float*>(job.to)[i] = before[i] + job.strength * (after[i] - before[i]);
+    }
+  }
+}
+
 template <typename Sample>
 MTU_SHARED void shrink_down(const FrameJob job, Tile tile) {
   const int begin = tile.left * job.kept.channels, end = tile.right * job.kept.channels;
@@ -237,6 +250,7 @@ MTU_SHARED void enlarge_and_add(const FrameJob job, Tile tile) {
 }  // namespace passes
 
 MTU_SHARED void run_tile(const FrameJob& job, Tile tile) {
+  if (job.pass == Pass::kWeigh) passes::weigh(job, tile);
   if (job.pass == Pass::kShrinkAcross) passes::shrink_across(job, tile);
   if (job.pass == Pass::kTakeChange) passes::take_change(job, tile);
   if (job.pass == Pass::kEnlargeAcross) passes::enlarge_across(job, tile);

@@ -27,7 +27,7 @@ struct Area {
 
 // The small pixels that make one full-size pixel. A small pixel is a mean over its area, which
 // exceeds the value at its centre by 1/24 of the curvature. So these are bicubic weights, applied
-// after that excess is taken off. At equal sizes they copy.
+// after that excess is taken off.
 struct Taps {
   static constexpr int kCount = 6;
   int sources[kCount];
