@@ -99,8 +99,16 @@ def test_our_operators_are_what_runs(load, edited):
     assert not restored(load(path, native=False), frames).any()
 
 
-def test_file_runs_after_shape_inference(load, edited):
-    path, frames = edited(onnx.shape_inference.infer_shapes), panning(4)
+@pytest.mark.parametrize("like_ours", [True, False])
+def test_file_runs_after_shape_inference(load, edited, like_ours):
+    def infer(model):
+        inferred = onnx.shape_inference.infer_shapes(model)
+        if not like_ours:  # our operators are free to pass other types than the file's
+            for note in inferred.graph.value_info:
+                note.type.tensor_type.elem_type = onnx.TensorProto.FLOAT
+        return inferred
+
+    path, frames = edited(infer), panning(4)
     assert onnx.load(path).graph.value_info
     np.testing.assert_array_equal(restored(load(path), frames), edited.plain(frames))
 

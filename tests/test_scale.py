@@ -127,6 +127,7 @@ def test_auto_follows_the_motion_and_leaves_small_frames_whole(speed, side, dtyp
 
 def test_auto_takes_no_notice_of_cuts_flat_pictures_and_repeats():
     fast, other = moving(36), moving(36, photo="coffee")
+    other[0][:90, :90] = fast[0][:90, :90]  # a logo stays through a cut
     flat, speck = np.zeros_like(fast[0]), np.zeros((1, 1, 3), np.uint8)
     idle = [(speck, speck + 1), (fast[0], other[0]), (flat, flat + 9), (fast[0], fast[0])]
     assert "1, since no motion could be measured" in str(choose_scale(idle))

@@ -74,7 +74,7 @@ def motion_between(earlier: np.ndarray, later: np.ndarray) -> float | None:
     matched = textured & (errors.min(0) < _POOR_MATCH * variance)
     if 3 * matched.sum() <= textured.sum():
         return None
-    return factor * float(np.median(distances[best[matched]]))
+    return float(factor * np.median(distances[best[matched]]))
 
 
 def _shrunk(frame: np.ndarray, factor: int) -> np.ndarray:

@@ -7,7 +7,6 @@ import weakref
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,6 +14,7 @@ from mtu_weights import DEFAULT_MODEL
 
 from ._backend import Backend, Pending, Stream
 from ._clip import Clip
+from ._engine_info import EngineInfo
 from ._errors import DeviceError, FrameError, MtuError
 from ._frames import FrameForm, refuse_video_frame
 from ._loading import load_backend
@@ -22,38 +22,6 @@ from ._onnx_backend import OnnxBackend
 from ._treatment import Treatment
 
 _engines: "weakref.WeakSet[Engine]" = weakref.WeakSet()
-
-
-@dataclass(frozen=True)
-class EngineInfo:
-    """The model that an engine holds, and what runs it."""
-
-    stacks: int
-    channels: int
-    blocks: int
-    match_every_stack: bool
-    weights_sha256: str
-    precision: str  # the file's: fp16 or fp32
-    computes_in_fp16: bool
-    device: str  # cpu, cuda or tensorrt
-    gpu: int | None
-    description: str
-
-    @classmethod
-    def of(cls, backend: Backend) -> "EngineInfo":
-        model = backend.info
-        return cls(
-            stacks=model.stacks,
-            channels=model.channels,
-            blocks=model.blocks,
-            match_every_stack=model.match_every_stack,
-            weights_sha256=model.weights_sha256,
-            precision=model.precision,
-            computes_in_fp16=backend.computes_in_fp16,
-            device=backend.device,
-            gpu=backend.gpu,
-            description=backend.description,
-        )
 
 
 class Engine:

@@ -48,6 +48,10 @@ def _preload_cuda() -> None:
 
 
 class OnnxBackend:
+    # Streams own the runner, so its pool ends with the last. So do we, while the pool is small.
+    _live: weakref.ref[OnnxRunner] | None
+    _kept: OnnxRunner | None
+
     def __init__(self, path: Path, *, gpu: int | None, threads: int | None, native: bool) -> None:
         if gpu is not None and not cuda_provider_installed():
             raise DeviceError(
@@ -92,9 +96,7 @@ class OnnxBackend:
         return fresh
 
     def _forget_runner(self) -> None:
-        # Streams own the runner, so its pool ends with the last. So do we, while it is small.
-        self._live: weakref.ref[OnnxRunner] | None = None
-        self._kept: OnnxRunner | None = None
+        self._live = self._kept = None
         self._loading = threading.Lock()
 
     def _runner(self) -> OnnxRunner:

@@ -36,6 +36,9 @@ class _RawState(ctypes.Structure):
     )
 
 
+_TakeState = ctypes.CFUNCTYPE(None, POINTER(_RawState))
+
+
 class _Setup(ctypes.Structure):
     _fields_ = (
         *((name, c_int) for name in ("threads", "log_level", "memory_pattern", "memory_pool")),
@@ -57,14 +60,13 @@ class OnnxModel(Handle):
     def states(self, conversion: Conversion) -> list[State]:
         states = []
 
-        @ctypes.CFUNCTYPE(None, POINTER(_RawState))
         def take(pointer: Any) -> None:
             raw = pointer.contents
             names = os.fsdecode(raw.input), os.fsdecode(raw.output)
             dtype = np.float16 if raw.half else np.float32
             states.append(State(*names, tuple(raw.shape), dtype, bool(raw.in_place)))
 
-        check(library().mtu_onnx_states(self, byref(conversion), take))
+        check(library().mtu_onnx_states(self, byref(conversion), _TakeState(take)))
         return states
 
     def needs(self, conversion: Conversion) -> Needs:

@@ -35,6 +35,7 @@ def in_child(work):
 def fork(load):
     engine = load(threads=3)
     expected = restored(engine, CLIP)
+    in_child(engine.close)
     unused, finished, under_way = (engine.session() for _ in range(3))
     pushed(finished, CLIP)
     under_way.push(CLIP[0])
