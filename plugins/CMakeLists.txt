@@ -1,8 +1,8 @@
 # The ONNX Runtime operators, linked into both the Python package and the C library.
 add_library(mtu_operators OBJECT
   cpu/kernels.cpp cpu/vector/avx2.cpp cpu/vector/avx512.cpp cpu/vector/baseline.cpp cpu/warp.cpp
-  onnxruntime/convolution_operators.cpp onnxruntime/kernel.cpp onnxruntime/layers.cpp
-  onnxruntime/matching_operators.cpp onnxruntime/registry.cpp)
+  onnxruntime/convolution_operators.cpp onnxruntime/fused_operators.cpp onnxruntime/kernel.cpp
+  onnxruntime/layers.cpp onnxruntime/matching_operators.cpp onnxruntime/registry.cpp)
 target_include_directories(mtu_operators PUBLIC .)
 target_compile_options(mtu_operators PUBLIC -ffp-contract=fast -fno-math-errno)
 

@@ -30,7 +30,8 @@ def environment(monkeypatch):
 
 @pytest.fixture(scope="module")
 def sanitized():
-    options = ("-DMTU_SANITIZE=ON", "-DCMAKE_CXX_FLAGS_RELEASE=-O1", "-DTENSORRT_ROOT=")
+    flags = "-O1 -fexpensive-optimizations"  # which joins multiplies and adds, as -O3 does
+    options = ("-DMTU_SANITIZE=ON", f"-DCMAKE_CXX_FLAGS_RELEASE={flags}", "-DTENSORRT_ROOT=")
     return cmake_build("sanitized", *options, targets=["mtu-pipe"])
 
 

@@ -1,6 +1,6 @@
 import functools
 import os
-import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,15 +8,15 @@ import torch
 import torch.nn.functional as F
 from hypothesis import example, given
 from hypothesis import strategies as st
-from onnx import TensorProto, helper
+from onnx import helper
 
 from mtu_export._graph import Graph
 from mtu_export._operator_check import operator_model
-from mtu_runtime import Session
+from mtu_runtime import Engine, Session
 from mtu_runtime._onnx_backend import open_session
 from support.matching_cases import assert_right, cases, first_of_equals, make_case
 from support.models import as_type, in_pytorch, panning, random_model, saved_onnx
-from support.tools import ROOT, compile_cpp, execute, need_folder
+from support.tools import ROOT, compile_cpp, need_folder
 
 
 def run_matching(case, native):
@@ -45,21 +45,15 @@ def test_matching_takes_the_first_of_equal_scores(kind, native):
     np.testing.assert_array_equal(displacement, first_of_equals(55, 45, kind))
 
 
-def test_cpus_without_avx2_pass_the_same_tests():
-    chosen = "native_matching or first_of_equal or whole_variants"
-    options = {"env": os.environ | {"MTU_NO_AVX2": "1"}, "cwd": ROOT}
-    execute(
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "-p",
-        "no:cacheprovider",
-        __file__,
-        "-k",
-        chosen,
-        **options,
-    )
+def test_the_widest_instructions_are_chosen(small_onnx):
+    flags = Path("/proc/cpuinfo").read_text().split()
+    if "asimd" in flags:
+        widest = "NEON"
+    elif "avx2" not in flags or "MTU_NO_AVX2" in os.environ:
+        widest = "portable"
+    else:
+        widest = "AVX2" if "avx512bw" not in flags or "MTU_NO_AVX512" in os.environ else "AVX-512"
+    assert f"({widest})" in Engine(small_onnx, device="cpu").info.description
 
 
 def packed(tensor):
@@ -67,8 +61,8 @@ def packed(tensor):
     return F.pad(tensor[0].permute(1, 2, 0), (0, max(8 - tensor.shape[1], 0))).contiguous().numpy()
 
 
-def run_layer(function, inputs, weight, bias, outputs=1):
-    graph = Graph({"w.weight": weight.numpy(), "w.bias": bias.numpy()}, fp16=False)
+def run_layer(function, inputs, weight, bias, outputs=1, fp16=False):
+    graph = Graph({"w.weight": weight.numpy(), "w.bias": bias.numpy()}, fp16=fp16)
     feeds = {f"in_{index}": np.asarray(value) for index, value in enumerate(inputs)}
     names = [f"out_{index}" for index in range(outputs)]
     graph.layer(function, "w", *feeds, outputs=names)
@@ -77,7 +71,7 @@ def run_layer(function, inputs, weight, bias, outputs=1):
             helper.make_tensor_value_info(n, helper.np_dtype_to_tensor_dtype(v.dtype), None)
             for n, v in feeds.items()
         ],
-        [helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in names],
+        [helper.make_tensor_value_info(name, graph.element_type, None) for name in names],
     )
     del model.functions[:]  # so that only the native operator can run it
     return open_session(model.SerializeToString(), native=True).run(None, feeds)
@@ -171,6 +165,15 @@ def test_each_layer_agrees_with_pytorch(function, height, width, inputs, outputs
         run_layer(function, given, weight, bias, len(expected)), expected, strict=True
     ):
         np.testing.assert_allclose(got, wanted, atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("function", ["Merge", "Down", "RefineAdd", "UpAdd"])
+def test_an_fp16_files_maps_stay_fp16(function):
+    torch.manual_seed(0)
+    given, weight, bias, (wanted,) = layer_case(function, 21, 50, 26, 26)
+    (got,) = run_layer(function, [x.astype(np.float16) for x in given], weight, bias, fp16=True)
+    assert got.dtype == np.float16
+    np.testing.assert_allclose(got, wanted, atol=6e-3, rtol=0)  # FP16's step is 4e-3 from 4 to 8
 
 
 def test_wrong_shapes_are_refused_rather_than_read():

@@ -22,7 +22,8 @@ struct Target {
   View skip = {};
 };
 
-// The sources' channels follow one another, and so do the targets'.
+// The sources' channels follow one another, and so do the targets'. A filter may have fewer than
+// kLeastChannels: the source's others are then ignored, and the target's receive rubbish.
 class Convolution {
  public:
   virtual ~Convolution() = default;

@@ -9,6 +9,8 @@
 #include <new>
 #include <vector>
 
+#include "simd.h"
+
 namespace mtu::cpu {
 
 using Index = std::ptrdiff_t;
@@ -106,6 +108,17 @@ struct Planes {
   char* at(int channel, int y, int x) const {
     const Index index = channel * grid.pixels() + Index{y} * grid.width + x;
     return static_cast<char*>(data) + index * element_bytes(half);
+  }
+
+  // Asks for part of a row, if there is one. Those of a patch are too short for the hardware to
+  // find for itself. GCC drops the call unless it is inlined.
+  MTU_INLINE void prefetch(int y, int left, int right) const {
+    if (y < 0 || y >= grid.height) return;
+    const Index bytes = (right - left) * element_bytes(half);
+    for (int channel = 0; channel < channels; ++channel) {
+      const char* line = at(channel, y, left);
+      for (Index byte = 0; byte < bytes; byte += 64) __builtin_prefetch(line + byte, 0, 2);
+    }
   }
 };
 

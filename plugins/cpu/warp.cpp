@@ -69,6 +69,10 @@ void warp(const Planes& from, Displacements displacements, const View& to) {
     lines.push_back(reinterpret_cast<char*>(memory.get() + c * line));
   }
   for_rows(displacements, to.area, [&](int y, const Sources& sources) {
+    const Index middle = sources[sources.size() / 2];  // its neighbours mostly move alike
+    if (middle != kOutside) {
+      from.prefetch(static_cast<int>(middle / from.grid.width) + 1, to.area.left, to.area.right);
+    }
     for (int c = 0; c < from.channels; ++c) gather_line(from, c, sources, lines[c]);
     kernels().interleave(lines.data(), from.channels, to, y);
   });

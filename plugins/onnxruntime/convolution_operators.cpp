@@ -11,9 +11,7 @@ using namespace cpu;
 constexpr Grid kPatch{24, 192};
 
 // Structure and Context.
-Kernel from_frames(const Layer& layer, int count,
-                   std::function<std::vector<Planes>(const Call&)> frames_of) {
-  require(layer.true_inputs == count * kColours);
+Kernel from_frames(const Layer& layer, std::function<std::vector<Planes>(const Call&)> frames_of) {
   return [=](const Call& call) {
     const std::vector<Planes> frames = frames_of(call);
     const View result = call.output_view(0, frames[0].grid, layer.outputs);
@@ -23,13 +21,13 @@ Kernel from_frames(const Layer& layer, int count,
 }
 
 Kernel structure(const Constants& constant) {
-  return from_frames(Layer::same_size(constant, 1, 3), 1, [](const Call& call) {
+  return from_frames(Layer::from_frames(constant, 1, 1), [](const Call& call) {
     return std::vector{call.input(0).planes(call.input(0).grid(), kColours)};
   });
 }
 
 Kernel context(const Constants& constant) {
-  return from_frames(Layer::same_size(constant, 7, 3), 5, context_frames);
+  return from_frames(Layer::from_frames(constant, 7, 5), context_frames);
 }
 
 // Merge, Refine and RefineAdd: the sources, then any skip, then the weights.
@@ -76,9 +74,10 @@ Kernel motion(const Constants& constant) {
 
 template <bool Keep>
 Kernel restore(const Constants& constant) {
-  return [layer = Layer::same_size(constant, 2, 3)](const Call& call) {
-    const View detail = call.input(0).view(call.input(1).grid(), layer.inputs);
-    const Restoring restoring(layer, call, call.input(1), Keep);
+  return [layer = Layer::to_frame(constant, 2)](const Call& call) {
+    const Grid grid = call.input(0).grid();
+    const View detail = call.input(0).view(grid, layer.inputs);
+    const Restoring restoring(layer, call, call.input(1).planes(grid, kColours), Keep);
     for_patches(detail.area, kPatch, 6, call.parallel(),
                 [&](Area area) { restoring.run(detail, area); });
   };

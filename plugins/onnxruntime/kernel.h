@@ -66,6 +66,7 @@ struct Definition {
 
 std::vector<Definition> matching_operators();
 std::vector<Definition> convolution_operators();
+std::vector<Definition> fused_operators();
 
 void add_operators(const OrtApi* table, OrtSessionOptions* options);
 

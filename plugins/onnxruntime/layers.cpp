@@ -43,12 +43,7 @@ struct Weights {
   }
 
   Layer layer(const Filter& filter) const {
-    return {kernels().winograd(filter, rounding),
-            bias,
-            padded(inputs),
-            padded(outputs),
-            inputs,
-            outputs};
+    return {kernels().winograd(filter, rounding), bias, padded(inputs), padded(outputs), inputs};
   }
 };
 
@@ -57,6 +52,22 @@ struct Weights {
 Layer Layer::same_size(const Constants& constant, int index, int size, int sources) {
   const Weights weights(constant, index, size, sources, false);
   return weights.layer(weights.filter(size / 2));
+}
+
+Layer Layer::from_frames(const Constants& constant, int index, int frames) {
+  const Weights weights(constant, index, 3, 1, false);
+  require(weights.inputs == frames * kColours);
+  Filter filter = weights.filter(1);
+  filter.inputs = weights.inputs;
+  return weights.layer(filter);
+}
+
+Layer Layer::to_frame(const Constants& constant, int index) {
+  const Weights weights(constant, index, 3, 1, false);
+  require(weights.outputs == kColours);
+  Filter filter = weights.filter(1);
+  filter.outputs = kColours;
+  return weights.layer(filter);
 }
 
 Layer Layer::down(const Constants& constant, int index) {
@@ -80,6 +91,7 @@ void read_frames(const Layer& layer, const std::vector<Planes>& frames, const Ta
   const Area area = pixels.view.area;
   std::vector<const char*> lines(layer.true_inputs);
   for (int y = area.top; y < area.bottom; ++y) {
+    for (const Planes& frame : frames) frame.prefetch(y + 2, area.left, area.right);
     for (int c = 0; c < layer.true_inputs; ++c) {
       lines[c] = frames[c / kColours].at(c % kColours, y, area.left);
     }
@@ -107,7 +119,7 @@ void MotionLayer::run(const Call& call, Grid grid,
   require(grid.height >= kCell && grid.width >= kCell);
   const Grid cells{(grid.height + 1) / kCell, (grid.width + 1) / kCell};
   const Planes features = call.output_planes(0, cells, outputs);
-  for_patches(cells.area(), {16, 32}, 4, call.parallel(), [&](Area area) {
+  for_patches(cells.area(), {16, 64}, 4, call.parallel(), [&](Area area) {
     terms(convolution->reach(area).within(grid.area()),
           [&](const std::vector<View>& views) { convolution->run(views, features, area); });
   });
@@ -131,13 +143,11 @@ void Warping::run(const View& to) const {
   pixels_.data ? warp(pixels_, displacements_, to) : warp(planes_, displacements_, to);
 }
 
-Restoring::Restoring(const Layer& layer, const Call& call, const Tensor& frame, bool keep)
+Restoring::Restoring(const Layer& layer, const Call& call, const Planes& frame, bool keep)
     : layer_(layer),
-      frame_(frame.planes(frame.grid(), kColours)),
+      frame_(frame),
       restored_(call.output_planes(0, frame_.grid, kColours)),
-      kept_(keep ? call.output_planes(1, frame_.grid, layer.true_inputs) : Planes{}) {
-  require(layer.true_outputs == kColours);
-}
+      kept_(keep ? call.output_planes(1, frame_.grid, layer.true_inputs) : Planes{}) {}
 
 void Restoring::run(const View& detail, Area area) const {
   const Patch change(area, layer_.outputs);

@@ -22,10 +22,13 @@ struct Layer {
   std::shared_ptr<const cpu::Convolution> convolution;
   std::vector<float> bias;
   int inputs, outputs;  // of one tensor, padded
-  int true_inputs, true_outputs;
+  int true_inputs;
 
   // Of stride 1, on `sources` tensors concatenated.
   static Layer same_size(const Constants& constant, int index, int size, int sources = 1);
+  // The first layers, and the last.
+  static Layer from_frames(const Constants& constant, int index, int frames);
+  static Layer to_frame(const Constants& constant, int index);
   // Of stride 2, and its transpose. See Note [Phases].
   static Layer down(const Constants& constant, int index);
   static Layer up(const Constants& constant, int index);
@@ -72,7 +75,7 @@ class Warping {
 // cache.
 class Restoring {
  public:
-  Restoring(const Layer& layer, const Call& call, const Tensor& frame, bool keep);
+  Restoring(const Layer& layer, const Call& call, const cpu::Planes& frame, bool keep);
   void run(const cpu::View& detail, cpu::Area area) const;
 
  private:

@@ -1,4 +1,5 @@
-// CorrelationArgmaxWarp and SharedWarp, in either layout (see Note [Two layouts]).
+// CorrelationArgmaxWarp and SharedWarp, in either layout (see Note [Two layouts]), and Correlate,
+// which is what fusion leaves of the first.
 
 #include "cpu/kernels.h"
 #include "cpu/patches.h"
@@ -69,6 +70,9 @@ std::vector<Definition> matching_operators() {
   for (const Type t : {kFloat, kHalf}) {
     all.push_back(
         {"CorrelationArgmaxWarp", {t, t, t, t, kInt}, {t, kInt}, plain(correlation_argmax_warp)});
+    all.push_back({"Correlate", {t, t, kInt}, {kInt}, plain([](const Call& call) {
+                     correlate(call, call.input(2).flag(), 0);
+                   })});
     all.push_back({"SharedWarp", {t, t, kInt, kInt}, {t}, plain(shared_warp)});
   }
   return all;

@@ -77,6 +77,7 @@ struct Domain {
     api.check(api.CreateCustomOpDomain("mtu", &handle));
     add(matching_operators());
     add(convolution_operators());
+    add(fused_operators());
   }
 
   void add(const std::vector<Definition>& definitions) {

@@ -1,9 +1,9 @@
 # What Python and C++ share. Without contraction it rounds alike on every CPU.
 find_package(Threads REQUIRED)
 add_library(mtu_common OBJECT
-  common/clip_window.cpp common/conversion.cpp common/errors.cpp common/host_frames.cpp
-  common/likeness.cpp common/machine.cpp common/memory_budget.cpp common/model_format.cpp
-  common/onnx_model.cpp common/scene_cuts.cpp)
+  common/clip_window.cpp common/conversion.cpp common/errors.cpp common/fusion.cpp
+  common/host_frames.cpp common/likeness.cpp common/machine.cpp common/memory_budget.cpp
+  common/model_format.cpp common/onnx_model.cpp common/scene_cuts.cpp)
 target_include_directories(mtu_common PUBLIC . include ${PROJECT_SOURCE_DIR}/plugins)
 target_link_libraries(mtu_common PUBLIC Threads::Threads)
 target_compile_options(mtu_common PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math)

@@ -96,6 +96,7 @@ template <typename From, typename To>
 void deinterleave_as(const View& from, const Planes& to) {
   const int left = from.area.left;
   for (int y = from.area.top; y < from.area.bottom; ++y) {
+    if (y + 1 < from.area.bottom) to.prefetch(y + 1, left, from.area.right);
     for_squares(to.channels, from.area.width(),
                 Deinterleaving<From, To>{from.at(y, left), from.pixel_bytes,
                                          as<To>(to.at(0, y, left)), to.grid.pixels(), to.channels});

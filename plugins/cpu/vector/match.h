@@ -30,6 +30,7 @@ void normalise_row(const Planes& planes, int y, int left, float* row) {
   std::fill_n(row, Index{channels} * Columns, 0.f);
   if (y < 0 || y >= planes.grid.height) return;
   const int begin = std::max(left, 0), count = std::min(left + Columns, planes.grid.width) - begin;
+  planes.prefetch(y + 1, begin, begin + count);
   float norms[Columns] = {};
   for (int c = 0; c < planes.channels; ++c) {
     float* line = row + Index{c} * Columns;
@@ -38,11 +39,6 @@ void normalise_row(const Planes& planes, int y, int left, float* row) {
       widen(as<Half>(from), count, line + begin - left);
     } else {
       std::copy_n(as<float>(from), count, line + begin - left);
-    }
-    // The next row of each channel is far from this one, where the hardware does not look.
-    const char* next = planes.at(c, std::min(y + 1, planes.grid.height - 1), begin);
-    for (int byte = 0; byte < count * element_bytes(planes.half); byte += kLineBytes) {
-      __builtin_prefetch(next + byte, 0, 2);
     }
     for (int x = 0; x < Columns; ++x) norms[x] += line[x] * line[x];
   }
@@ -77,29 +73,34 @@ struct Slots {
   }
 };
 
-// Adds up five cells' scores across, keeps that for later rows, and adds the four rows above.
-// Every displacement is summed in the same order, so equal scores stay equal.
-MTU_INLINE int best_of_window(const float* scores, float* const (&rows)[kWindow], Index cell) {
+// For each cell of a group: adds up five cells' scores across, keeps that for later rows, and adds
+// the four rows above. Every displacement is summed in the same order, so equal scores stay equal.
+MTU_INLINE void best_of_windows(const float* scores, float* const (&rows)[kWindow], Index first,
+                                int (&winners)[kGroup]) {
   static constexpr Slots kAll;
-  constexpr int kChains = 2;  // one alone would wait for each comparison
-  static_assert(kScoreFloats % kLanes == 0);
-  Vec best[kChains], winner[kChains];
-  for (int i = 0; i < kChains; ++i) best[i] = splat(-kInfinity), winner[i] = Vec{};
-  for (int next = 0; next < kScoreFloats; next += kChains * kLanes) {
-    MTU_UNROLL for (int i = 0; i < kChains; ++i) {
-      const int at = next + i * kLanes;
-      if (at >= kScoreFloats) break;
-      Vec sum = load(kAll.penalty + at);
-      MTU_UNROLL for (int x = 0; x < kWindow; ++x) sum += load(scores + x * kCellFloats + at);
-      store(rows[0] + cell + at, sum);
-      MTU_UNROLL for (int y = 1; y < kWindow; ++y) sum += load(rows[y] + cell + at);
-      winner[i] = sum > best[i] ? load(kAll.index + at) : winner[i];
-      best[i] = sum > best[i] ? sum : best[i];
+  Vec best[kGroup], winner[kGroup];
+  for (int x = 0; x < kGroup; ++x) best[x] = splat(-kInfinity), winner[x] = Vec{};
+  for (int slot = 0; slot < kScoreFloats; slot += kLanes) {
+    Vec s[kGroup + kWindow - 1];
+    MTU_UNROLL for (int x = 0; x < kGroup + kWindow - 1; ++x) {
+      s[x] = load(scores + first + x * kCellFloats + slot);
+    }
+    const Vec middle = s[3] + s[4] + load(kAll.penalty + slot);
+    const Vec left = s[1] + s[2] + middle, right = s[5] + s[6] + middle;
+    const Vec across[kGroup] = {s[0] + left, left + s[5], s[2] + right, right + s[7]};
+    MTU_UNROLL for (int x = 0; x < kGroup; ++x) {
+      const Index at = first + x * kCellFloats + slot;
+      Vec sum = across[x];
+      store(rows[0] + at, sum);
+      MTU_UNROLL for (int y = 1; y < kWindow; ++y) sum += load(rows[y] + at);
+      winner[x] = sum > best[x] ? load(kAll.index + slot) : winner[x];
+      best[x] = sum > best[x] ? sum : best[x];
     }
   }
-  const Vec highest = greatest(at_least(best[0], best[1]));
-  for (int i = 0; i < kChains; ++i) winner[i] = best[i] == highest ? -winner[i] : -kInfinity;
-  return static_cast<int>(-greatest(at_least(winner[0], winner[1]))[0]);
+  MTU_UNROLL for (int x = 0; x < kGroup; ++x) {
+    const Vec negated = best[x] == greatest(best[x]) ? -winner[x] : splat(-kInfinity);
+    winners[x] = static_cast<int>(-greatest(negated)[0]);
+  }
 }
 
 inline void match_strip(const Planes& features, const Planes& previous, Area strip,
@@ -131,12 +132,15 @@ inline void match_strip(const Planes& features, const Planes& previous, Area str
     for (int i = 0; i < kWindow; ++i) {
       rows[i] = sums + (y - start + kWindow - i) % kWindow * kSumsRow;
     }
-    for (int x = 0; x < columns; ++x) {
-      const int best = best_of_window(scores + x * kCellFloats, rows, x * kCellFloats);
+    for (int x = 0; x < columns; x += kGroup) {
+      int best[kGroup];
+      best_of_windows(scores, rows, x * kCellFloats, best);
       if (y - kHalo < strip.top) continue;
       int32_t* dx = displacement + Index{y - kHalo} * features.grid.width + strip.left + x;
-      dx[0] = best % kSpan - kRadius;
-      dx[features.grid.pixels()] = best / kSpan - kRadius;
+      for (int i = 0; i < std::min(kGroup, columns - x); ++i) {
+        dx[i] = best[i] % kSpan - kRadius;
+        dx[i + features.grid.pixels()] = best[i] / kSpan - kRadius;
+      }
     }
   }
 }

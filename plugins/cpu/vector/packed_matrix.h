@@ -8,6 +8,7 @@ namespace mtu::cpu {
 namespace {
 
 constexpr int kRowMultiple = 8;
+constexpr int kLeastFoldedDepth = 12;  // less would not repay the unfolding
 
 // Each row of the left factor is `runs` separate runs of `depth` floats.
 struct Product {
@@ -55,8 +56,10 @@ struct Panel {
   }
 
   // The next panel, when this many columns are left. Three vectors keep the multipliers busiest.
-  static Panel next(int columns) {
+  static Panel next(int columns, bool may_fold) {
     constexpr int kHalf = kLanes / 2;
+    if (!may_fold)
+      return columns > 2 * kLanes ? of<3, 1>() : columns > kLanes ? of<2, 1>() : of<1, 1>();
     if (columns > 5 * kHalf) return of<3, 1>();
     if (columns >= 4 * kHalf) return of<2, 1>();
     if constexpr (kLanes >= 16) {
@@ -76,10 +79,9 @@ struct Panel {
 
 class Packing {
  public:
-  // The depth is kLeastChannels or more.
   Packing(int runs, int depth, int columns) : runs_(runs), depth_(depth), columns_(columns) {
     for (int done = 0; done < columns; done += panels_.back().columns()) {
-      panels_.push_back(Panel::next(columns - done));
+      panels_.push_back(Panel::next(columns - done, depth >= kLeastFoldedDepth));
       size_ += runs * panels_.back().floats_per_run(depth);
     }
   }

@@ -24,7 +24,8 @@ constexpr int kLanes = 4, kRegisters = 16;
 
 using Vec = float __attribute__((vector_size(4 * kLanes)));
 using IntVec = int32_t __attribute__((vector_size(4 * kLanes)));
-using UnalignedVec = float __attribute__((vector_size(4 * kLanes), aligned(4), may_alias));
+// Clang would ignore the alignment in a `using`.
+typedef float UnalignedVec __attribute__((vector_size(4 * kLanes), aligned(4), may_alias));
 using Lanes = std::make_integer_sequence<int, kLanes>;
 
 constexpr int kLineBytes = 64, kLineFloats = kLineBytes / sizeof(float);
@@ -73,7 +74,7 @@ MTU_INLINE void store(Half* to, Vec value) {
   vst1_u16(to, vreinterpret_u16_f16(vcvt_f16_f32(value)));
 }
 #else
-using HalfVec = Half __attribute__((vector_size(2 * kLanes), aligned(2), may_alias));
+typedef Half HalfVec __attribute__((vector_size(2 * kLanes), aligned(2), may_alias));
 
 inline Vec load(const Half* from) {
   const IntVec bits = __builtin_convertvector(*reinterpret_cast<const HalfVec*>(from), IntVec);

@@ -161,8 +161,8 @@ class Winograd : public Convolution {
 
   void run_block(const TileBlock& block, const std::vector<View>& sources,
                  const std::vector<Target>& targets, ReadAhead& ahead) const {
-    const int inputs = round_up(packing_.depth(), kLanes);
-    const int outputs = round_up(packing_.columns(), kLanes);
+    const int inputs = round_up(std::max(packing_.depth(), kLeastChannels), kLanes);
+    const int outputs = round_up(std::max(packing_.columns(), kLeastChannels), kLanes);
     // Each result replaces the input before its own, which halves the memory.
     const Index row = odd_lines(
         std::max(block.columns(Tile::kInput) * inputs, block.columns(Tile::kOutput) * outputs));

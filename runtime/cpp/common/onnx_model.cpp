@@ -8,6 +8,7 @@
 #include "clip_window.h"
 #include "cpu/tensor.h"
 #include "errors.h"
+#include "fusion.h"
 #include "machine.h"
 #include "model_format.h"
 #include "onnxruntime/api.h"
@@ -27,9 +28,9 @@ constexpr int kTypeTensor = 1, kTensorElement = 1, kTensorShape = 2, kSideValue 
 
 constexpr int64_t kMostChannels = 1 << 16;
 // A step's working memory for each pixel and channel, with a margin over what was measured. The
-// maps that have a fixed width count as a few more channels.
-constexpr int kNativeWorkingBytes = 16, kStockWorkingBytes = 42, kFixedChannels = 4;
-constexpr int64_t kThreadScratchBytes = 4'000'000;
+// maps that have a fixed width count as a few more channels. Ours needs half as much in FP16.
+constexpr int kNativeWorkingBytes = 14, kStockWorkingBytes = 42, kFixedChannels = 4;
+constexpr int64_t kThreadScratchBytes = 8'000'000;
 
 void require(bool holds) {
   if (!holds) throw protobuf::Malformed();
@@ -48,6 +49,7 @@ OnnxModel::OnnxModel(const std::string& path, bool native) : path_(path), native
     });
     check_format_version(path, metadata[kVersionKey]);
     channels_ = std::strtoll(metadata["mtu.channels"].c_str(), nullptr, 10);
+    fp16_ = metadata["mtu.precision"] == "fp16";
     require(channels_ > 0 && channels_ < kMostChannels);
     for_fields(model, [&](const Field& field) {
       if (field.number == kModelGraph) return read_graph(field.bytes);
@@ -67,7 +69,7 @@ void OnnxModel::read_graph(std::string_view graph) {
     if (field.number == kGraphInput) read_input(field.bytes);
     if (field.number != kGraphValueInfo) kept += field.whole;
   });
-  protobuf::append_message(bytes_, kModelGraph, kept);
+  protobuf::append_message(bytes_, kModelGraph, native_ ? fused_graph(kept) : kept);
 }
 
 void OnnxModel::read_input(std::string_view value_info) {
@@ -118,8 +120,9 @@ Needs OnnxModel::needs(const Conversion& conversion) const {
     const int64_t values = state.shape[1] * state.shape[2] * state.shape[3];
     own += values * (state.half ? 2 : 4) * (state.in_place ? 1 : 2);
   }
-  const int each = native_ ? kNativeWorkingBytes : kStockWorkingBytes;
-  const int64_t working = pixels * (channels_ + kFixedChannels) * each;
+  const int each = native_ ? kNativeWorkingBytes / (fp16_ ? 2 : 1) : kStockWorkingBytes;
+  const int64_t channels = std::max<int64_t>(channels_, cpu::kLeastChannels) + kFixedChannels;
+  const int64_t working = pixels * channels * each;
   const int64_t result = dense_frame(conversion.like, nullptr).row_stride * conversion.like.height;
   return {own, working, std::min(working, kThreadScratchBytes) + kDelay * result};
 }

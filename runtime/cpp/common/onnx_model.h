@@ -49,7 +49,7 @@ class OnnxModel {
   void read_input(std::string_view value_info);
 
   std::string path_, bytes_;
-  bool native_;
+  bool native_, fp16_ = false;
   int64_t channels_ = 0, fixed_height_ = 0, fixed_width_ = 0;
   std::vector<Input> state_inputs_;
 };
