@@ -9,42 +9,63 @@ from pathlib import Path
 
 import numpy as np
 import onnx
-import onnxruntime
+from timing import texture
 
 from mtu_export._graph import shape_at
-from mtu_runtime._native import library_path
+from mtu_runtime._native import library_path, native_text
+from mtu_runtime._onnx_model import OnnxModel, session_options
+
+# isort: split
+import onnxruntime  # after mtu_runtime, which turns its telemetry off
 
 _RUNS = 6
-# For MTU2: the multiply-adds a pixel that each kind of layer does here, over all its uses.
+_F2, _F3, _F5 = 64 / 49, 64 / 36, 80 / 24  # an FP32 file's multiplications for each output
+_BASE, _MERGE, _UP = 3 * 26 * _F3, 52 * 26 * _F5, 26 * 104 * _F2 / 4
+# For MTU2: a part of each node's name, the layers that it runs, and their multiply-adds a pixel.
 _WORK = {
-    "enc1": 2 * 52 * 26 * 64 / 16,
-    "RB": 34 * 52 * 52 * 64 / 36 / 16,
-    "dec2": 2 * 26 * 104 * 64 / 36 / 4,
-    "dec1": 2 * 52 * 104 * 64 / 36 / 16,
-    "enc2": 2 * 26 * 26 * 9 / 4,
-    "enc3": 2 * 26 * 52 * 9 / 16,
-    "inp_prev_conv": 15 * 26 * 9,
-    "base_conv": 3 * 26 * 9,
-    "motion_layer": 26 * 52 * 25 / 16,
-    "match": 52 * 441 / 16,
-    "out": 26 * 3 * 9,
+    "RB": ("RBs and RB_end", 34 * 52 * 52 * _F3 / 16),
+    "HGs.0.enc1": ("base_conv, inp_prev_conv, first enc1", _BASE + 15 * 26 * _F3 + _MERGE),
+    "HGs.1.enc1": ("warp, second enc1", _MERGE),
+    "enc2": ("enc2", 2 * 104 * 26 * _F2 / 4),
+    "enc3": ("enc3", 2 * 104 * 52 * _F2 / 16),
+    "dec1": ("dec1", 2 * 52 * 104 * _F2 / 16),
+    "dec2": ("first dec2", _UP),
+    "motion_layer": ("base_conv, motion_layer", _BASE + 26 * 52 * 25 / 16),
+    "match": ("match", 52 * 441 / 16),
+    "out": ("second dec2, out", _UP + 26 * 3 * _F3),
 }
+_VECTORS = {"AVX-512": ("-DLANES=16", "-mavx512f"), "AVX2": ("-DLANES=8", "-mavx2", "-mfma")}
 
 
 def print_layers(model: Path, width: int, height: int, threads: int) -> None:
+    seconds = _profile(model, width, height, threads)
     peak = threads * _fma_peak(model.parent)
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.enable_mem_pattern = threads, False
+    print(f"By layer, with the share of the FMA peak of {2 * peak / 1e9:.0f} GFLOP/s:")
+    for kind, total in sorted(seconds.items(), key=lambda item: -item[1]):
+        layers, work = _WORK[kind]
+        print(
+            f"  {layers:38}{1000 * total:7.1f} ms{total / sum(seconds.values()):6.0%} of the time"
+            f"{work * width * height / total / peak:6.0%} of peak"
+        )
+
+
+def _profile(model: Path, width: int, height: int, threads: int) -> dict[str, float]:
+    options = session_options(threads)
     options.enable_profiling, options.profile_file_prefix = True, str(model.parent / "profile")
     options.register_custom_ops_library(str(library_path()))
-    session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
-    rng = np.random.default_rng(0)
+    fused = OnnxModel(model, native=True).content()
+    session = onnxruntime.InferenceSession(fused, options, ["CPUExecutionProvider"])
+    frame = np.ascontiguousarray(texture(width, height).transpose(2, 0, 1)[None] / np.float32(255))
     inputs = {
-        v.name: rng.random(shape_at(v, (height, width)), np.float32)
-        for v in onnx.load(model).graph.input
+        value.name: np.resize(frame, shape_at(value, (height, width)))
+        for value in onnx.load(model).graph.input
     }
-    for _ in range(_RUNS):
-        session.run(None, inputs | {"first": np.zeros(1, np.int32)})
+    names = [output.name for output in session.get_outputs()]
+    for run in range(_RUNS):
+        results = session.run(names, inputs | {"first": np.array([run == 0], np.int32)})
+        for name, result in zip(names, results, strict=True):
+            if f"previous_{name}" in inputs:
+                inputs[f"previous_{name}"][:] = result
     by_node = defaultdict(list)
     for event in json.loads(Path(session.end_profiling()).read_text()):
         if event["name"].endswith("_kernel_time"):
@@ -52,16 +73,13 @@ def print_layers(model: Path, width: int, height: int, threads: int) -> None:
     seconds: dict[str, float] = defaultdict(float)
     for name, taken in by_node.items():
         seconds[re.findall("|".join(_WORK), name)[0]] += statistics.median(taken[1:])
-    print(f"By layer, with the share of the FMA peak of {2 * peak / 1e9:.0f} GFLOP/s:")
-    for kind, total in sorted(seconds.items(), key=lambda item: -item[1]):
-        used = _WORK[kind] * width * height / total / peak
-        print(
-            f"  {kind:16}{1000 * total:7.1f} ms{total / sum(seconds.values()):6.0%} of the "
-            f"time{used:6.0%} of peak"
-        )
+    return seconds
 
 
 def _fma_peak(folder: Path) -> float:
+    """NaN where fma_peak.cpp lacks the instructions."""
+    if not (flags := _VECTORS.get(native_text("mtu_instruction_set"))):
+        return float("nan")
     source, program = Path(__file__).with_name("fma_peak.cpp"), folder / "fma_peak"
-    subprocess.run(["c++", "-O2", "-mavx2", "-mfma", source, "-o", program], check=True)
+    subprocess.run(["c++", "-O2", *flags, source, "-o", program], check=True)
     return float(subprocess.check_output([program]))

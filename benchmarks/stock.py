@@ -1,17 +1,21 @@
 """The stock engines, running MTU's convolutions alone."""
 
+import statistics
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import onnx
 import onnx.inliner
-import onnxruntime
 import torch
 from torch import Tensor
 
 from mtu_export._graph import export_step, shape_at
 from mtu_export._matching import Aligner
 from mtu_export._model import Mtu
+
+# isort: split
+import onnxruntime  # after mtu_runtime, which turns its telemetry off
 
 Runner = Callable[[], object]
 
@@ -46,18 +50,30 @@ def in_onnxruntime(model: Mtu, width: int, height: int, threads: int) -> Runner:
     return lambda: session.run(None, inputs)
 
 
-def in_openvino(model: Mtu, width: int, height: int, threads: int) -> Runner:
+def in_openvino(model: Mtu, width: int, height: int, threads: int) -> dict[str, Runner]:
+    """In FP32, and in BF16 where the CPU has it. Each name tells the instructions that it uses."""
     import openvino
 
     content, inputs = _convolutions_alone(model, width, height)
-    core = openvino.Core()
-    settings = {
-        "INFERENCE_PRECISION_HINT": "f32",
-        "INFERENCE_NUM_THREADS": threads,
-        "PERFORMANCE_HINT": "LATENCY",
-    }
-    request = core.compile_model(core.read_model(content), "CPU", settings).create_infer_request()
-    return lambda: request.infer(inputs, share_inputs=True, share_outputs=True)
+    core, runners = openvino.Core(), {}
+    has_bf16 = "BF16" in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
+    for precision in ("f32", "bf16") if has_bf16 else ("f32",):
+        settings = {
+            "INFERENCE_PRECISION_HINT": precision,
+            "INFERENCE_NUM_THREADS": threads,
+            "PERFORMANCE_HINT": "LATENCY",
+        }
+        compiled = core.compile_model(core.read_model(content), "CPU", settings)
+        notes = (node.get_rt_info() for node in compiled.get_runtime_model().get_ops())
+        kernel = statistics.mode(
+            note["primitiveType"].astype(str)
+            for note in notes
+            if note["layerType"].astype(str) == "Convolution"
+        )
+        runners[f"OpenVINO, {precision}, {kernel}"] = partial(
+            compiled.create_infer_request().infer, inputs, share_inputs=True, share_outputs=True
+        )
+    return runners
 
 
 class _NoMatching(Aligner):
