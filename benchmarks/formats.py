@@ -21,6 +21,7 @@ from typing import Any
 import av
 
 from mtu_runtime import _commands
+from mtu_runtime._video.demuxing import is_cover
 from mtu_runtime._video.video_encoder import wants_global_header
 
 Streams = dict[str, str]  # an encoder for each kind of stream
@@ -52,6 +53,7 @@ NEEDS = {  # some codecs take only their own sizes and rates
     **dict.fromkeys(("g722", "libspeex"), "ar=16000 ac=1"),
 }
 SECONDS, SLACK = 0.24, 0.05
+AAC_LEAD_IN = 1024 / 8000  # seconds of silence that its encoder may put first
 
 
 @dataclass
@@ -67,6 +69,8 @@ class Content:
             for packet in file.demux():
                 kind, count = packet.stream.type, int(packet.size > 0)
                 time = float((packet.pts or 0) * packet.time_base) if count else 0
+                if is_cover(packet.stream):
+                    continue
                 if kind == "video":
                     frames: list[Any] = packet.decode()
                     count, time = len(frames), (frames[0].time or 0) if frames else 0
@@ -146,8 +150,9 @@ def fault_in(model: str, path: Path) -> str | None:
     for kind in before.starts.keys() - after.starts.keys():
         if not re.search(rf"\({kind}, .* left out", told.getvalue()):
             return f"its {kind} is lost with no notice"
-    is_timed = "audio" in after.starts and path.suffix != ".avi"
-    if is_timed and abs(after.lead - before.lead) > SLACK:
+    is_timed = "audio" in after.starts
+    lead_in = AAC_LEAD_IN * ("converted to aac" in told.getvalue())
+    if is_timed and not -SLACK <= after.lead - before.lead <= SLACK + lead_in:
         return f"the sound moved by {before.lead - after.lead:.3f} s"
     return None
 

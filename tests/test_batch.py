@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from mtu_runtime import FrameError
 from mtu_runtime._jobs.restorer import EngineChoice
 from support.jobs import resumed_from, stop_at
 from support.media import make_video, samples
@@ -62,6 +63,17 @@ def test_a_bad_file_fails_alone(unchanged):
     outcome.assert_refused("1 of 3", "'bad.mp4', 'missing.mp4'")
     assert statuses(outcome) == dict(zip(names, ["failed", "done", "failed"], strict=True))
     assert Path("good.deblurred.mp4").exists()
+
+
+def test_a_first_video_that_the_engine_refuses_fails_alone(unchanged, monkeypatch):
+    def small_plan(choice, source, recipe, real=EngineChoice.open):
+        if source.first.width > 32:
+            raise FrameError("The plan takes no frames of that size.")
+        return real(choice, source, recipe)
+
+    monkeypatch.setattr(EngineChoice, "open", small_plan)
+    names = [make_video(f"{size}.mp4", size=size, seconds=0.25) for size in ("64x48", "32x32")]
+    assert list(statuses(unchanged(*names, "--json", ok=False)).values()) == ["failed", "done"]
 
 
 def test_namesakes_get_outputs_of_their_own(unchanged):

@@ -174,6 +174,15 @@ def test_joined_or_late_recordings_run_from_zero_in_step(unchanged, name, option
     assert max(np.diff(frames)) < 0.1 and abs(frames[-1] - sound[-1]) < 0.05
 
 
+def test_sound_before_zero_does_not_move_an_excerpt(unchanged):
+    early = ("-itsoffset", -0.5, *TONE)
+    options = ("-copyts", "-avoid_negative_ts", "disabled", "-c:a", "flac", "-c:v", "ffv1")
+    make_video("in.mkv", *options, inputs=early)
+    assert packets("in.mkv", "audio")[0][0] == -0.5
+    unchanged("in.mkv", "-o", "out.mkv", "--start", 0.5)
+    assert len(frame_times("out.mkv")) == 6
+
+
 def test_decoding_times_in_the_place_of_presentation_times_give_an_even_rate(unchanged):
     ffmpeg("-i", make_video("in.h264", rate=25), "-c", "copy", "in.mp4")
     unchanged("in.mp4", "-o", "out.mp4")

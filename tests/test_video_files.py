@@ -173,6 +173,11 @@ def test_truncated_input_gives_its_frames_and_a_warning(unchanged, name):
     assert 10 < len(frame_times("out.mkv")) < 25
 
 
+def test_an_end_mark_is_no_damage(unchanged):
+    make_video("in.mjpg", "-pix_fmt", "yuvj420p", "-f", "smjpeg", "-c:v", "mjpeg")
+    assert "damaged" not in unchanged("in.mjpg").err
+
+
 def test_change_of_size_is_refused_by_name_and_the_work_is_kept(unchanged):
     parts = [
         Path(make_video(f"{size}.h264", size=size)).read_bytes() for size in ("64x48", "32x32")

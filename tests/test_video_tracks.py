@@ -109,6 +109,22 @@ def test_sound_whose_channels_change_is_converted_to_its_end(unchanged):
     assert "converted" in line and packets("out.webm", "audio")[-1][0] > 1.95
 
 
+def test_sound_on_which_the_flv_muxer_would_abort_is_converted(unchanged):
+    unchanged(make_video("in.flv", "-c:a", "libspeex", "-ar", 16000, inputs=TONE))
+    assert sorted(kinds("in.deblurred.flv")) == [("audio", "aac"), ("video", "h264")]
+
+
+@pytest.mark.parametrize("output", ["out.mov", "out.mp4", "out.mkv"])
+def test_a_caption_track_is_kept_to_its_last_line(unchanged, output):
+    shown = "9420 9420 94ae 94ae 9452 9452 c8e5 ecec ef80 942f 942f"
+    Path("in.scc").write_text(
+        f"Scenarist_SCC V1.0\n\n00:00:00:05\t{shown}\n\n00:00:00:20\t942c\n\n"
+    )
+    unchanged(make_video("in.mov", "-c:s", "copy", inputs=("-i", "in.scc")), "-o", output)
+    before, after = (ffmpeg("-i", name, "-f", "srt", "-") for name in ("in.mov", output))
+    assert b"Hello" in after and after.splitlines()[1] == before.splitlines()[1]
+
+
 def test_disc_sound_is_converted_with_no_loss(unchanged):
     make_video("in.vob", "-c:v", "mpeg2video", "-c:a", "pcm_dvd", "-ac", 2, rate=25, inputs=TONE)
     unchanged("in.vob")

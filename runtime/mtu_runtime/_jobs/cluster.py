@@ -32,12 +32,14 @@ from .restorer import EngineChoice
 from .runner import Assignment, Finished
 from .spans import divided
 
-_POLL_SECONDS, _CONNECT_SECONDS, _STOP_SECONDS = 0.2, 10, 60
+_POLL_SECONDS, _CONNECT_SECONDS, _STOP_SECONDS = 0.5, 10, 60
 _SCHEDULER_LOST = "The connection to the Dask scheduler was lost. Check that it runs."
 _LOCAL_SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",  # Dask's own watchfulness would take 4% of a core
+    "distributed.admin.system-monitor.interval": "10s",
     "distributed.deploy.lost-worker-timeout": "1h",  # or one that restarts slowly is given up
     "distributed.nanny.pre-spawn-environ": {},  # its limits on malloc slow large frames down
 }

@@ -12,7 +12,7 @@ from threading import Event
 from rich.progress import Progress
 
 from .._console import describe, notice, printable, progress_bar
-from .._errors import MtuError
+from .._errors import FrameError, MtuError
 from .._video.opening import open_source
 from .._video.source import Source
 from .inputs import Entry, is_our_output
@@ -89,10 +89,18 @@ def _conduct(
     request: Request, jobs: Iterator[Job | None], reports: list[Report], count: int | None
 ) -> None:
     """`count` is the number of videos, if they are a batch."""
-    first = next(filter(None, jobs), None)
-    if first is None:
+    for first in filter(None, jobs):
+        try:
+            runner = request.open_runner(first)
+            break
+        except FrameError as error:  # the fault of this video's size, not of the model
+            if count is None:
+                raise
+            reports.append(first.end(error))
+            _tell_of(first.source.name, f"error: {error}")
+    else:
         return
-    with closing(request.open_runner(first)) as runner:
+    with closing(runner):
         digest = model_digest(request.model)
         with stopping() as stop, progress_bar("frames") as bars:
             board = _Board(bars, reports, count, runner)

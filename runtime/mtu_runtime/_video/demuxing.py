@@ -16,9 +16,11 @@ from av.stream import Disposition, Stream
 from .._errors import MtuError
 from .clock import Clock, Excerpt
 
-_STREAMED = ("flv", "wtv")  # their clocks are a broadcaster's, though FFmpeg does not say so
+# Their clocks are a recorder's or a broadcaster's, which start anywhere and may jump.
+_TRANSPORTS = ("mpeg", "mpegts", "hls", "flv", "live_flv", "wtv", "dhav", "ty")
 _HEADERLESS = ("mpeg", "mpegts", "flv")  # a track may first appear anywhere in these
 _INTERLEAVE_SECONDS = 2  # how far another stream's packets may lie behind the video's
+_END_MARK_BYTES = 64
 _EVERYTHING = 2**62
 
 
@@ -77,17 +79,17 @@ class Demuxer:
         self.is_untimed = Flags.no_timestamps in Flags(form.flags) or (
             form.name == "image2" or form.name.endswith("_pipe")
         )
-        self.is_transport = not self.is_untimed and (
-            Flags.ts_discont in Flags(form.flags) or form.name in _STREAMED
-        )
+        self.is_transport = form.name in _TRANSPORTS
         self.is_mp4 = form.name.startswith("mov")
         self._leaders: list[int] = quick._leaders if quick else self._find_leaders()
-        origin = Fraction(0 if self.is_untimed else self.container.start_time or 0, av.time_base)
+        began = Fraction(0 if self.is_untimed else self.container.start_time or 0, av.time_base)
+        origin = max(began, Fraction(0))  # what comes before zero is lead-in
         tick = self.video.time_base or Fraction(1, 1000)
         self.clock = Clock(self._leaders, None if self.is_transport else origin, excerpt, tick)
         self.length = Fraction(self.container.duration or 0, av.time_base)
-        if form.name.startswith("matroska"):  # it counts from zero, not from the first timestamp
-            self.length = max(self.length - origin, Fraction(0))
+        if not self.is_transport:  # Matroska's counts from zero, and the rest from their first time
+            end = self.length + began * (not form.name.startswith("matroska"))
+            self.length = max(end - origin, Fraction(0)) if self.length else self.length
         self.reached = origin - self.clock.shift
         self._is_unreadable = self._has_broken_packets = False
 
@@ -152,13 +154,15 @@ class Demuxer:
         return [self.video.index, *(stream.index for stream in self.container.streams.audio)]
 
     def _stored_packets(self) -> Iterator[av.Packet]:
+        read = 0  # bytes
         try:
             for packet in self.container.demux():
                 if packet.size:
+                    read = (packet.pos or 0) + packet.size
                     self._has_broken_packets |= packet.is_corrupt
                     yield packet
-        except av.FFmpegError:
-            self._is_unreadable = True
+        except av.FFmpegError:  # which some demuxers also raise at their own end mark
+            self._is_unreadable = not 0 <= (self.container.size or 0) - read <= _END_MARK_BYTES
         except IndexError:  # at the very end, PyAV trips over a track that it did not see at first
             return
 

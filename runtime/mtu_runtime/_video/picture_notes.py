@@ -42,6 +42,8 @@ def notes_of(stream: av.VideoStream | None, frame: av.VideoFrame) -> dict[str, b
     notes = {kind: content for kind, content in found.items() if content}
     if _first_number(notes.get("stereo_3d")) not in _PACKED_STEREO:
         notes.pop("stereo_3d", None)
+    if not any(notes.get("frame_cropping", b"")):
+        notes.pop("frame_cropping", None)
     if _first_number(notes.get("spherical")) == _RECTILINEAR:
         del notes["spherical"]
     return notes

@@ -16,6 +16,7 @@ from .tags import Tags
 COPY = "copy"
 _BITS_PER_CHANNEL, _MOST_AC3_BITS = 128_000, 640_000
 _EXACT_AUDIO = ("flac", "alac", "pcm_s16le", "pcm_s24le")
+_FLV_CODECS = ("aac", "mp3", "h264", "text")
 _BLU_RAY_AUDIO = ("ac3", "eac3", "dts", "truehd", "pcm_bluray")
 
 
@@ -24,6 +25,8 @@ def ways_to_carry(stream: Stream, muxer: str, *, lossless: bool, is_blu_ray: boo
     name, decoder = codec_name(stream), stream.codec_context
     if name is None and stream.type != "attachment":
         return []
+    if muxer == "flv" and name not in _FLV_CODECS:  # its muxer aborts the process on some others
+        return ["aac"] * isinstance(decoder, av.AudioCodecContext)
     if decoder is None:
         return [COPY]
     if stream.type == "subtitle" and decoder.codec.text_sub:
@@ -76,7 +79,7 @@ class Carrier:
         elif self._source.type == "audio":
             results = self._convert_audio(packet)
         else:
-            results = [] if packet is None else self._convert_subtitle(packet)
+            results = self._convert_subtitle(packet)
         for result in results:
             result.stream = self.target
             result.rescale_ts(AVRational(self.target.time_base))
@@ -120,18 +123,19 @@ class Carrier:
             frames += [*(self._resampler[1].resample(None) if self._resampler else []), None]
         return [result for frame in frames for result in self.target.encode(frame)]
 
-    def _convert_subtitle(self, packet: av.Packet) -> list[av.Packet]:
+    def _convert_subtitle(self, packet: av.Packet | None) -> list[av.Packet]:
         decoder: Any = self._source.codec_context
-        subtitle = decoder.decode2(packet)
+        subtitle = decoder.decode2(av.Packet() if packet is None else packet)
         if subtitle is None or not len(subtitle):
             return []
-        start, length = packet.pts, packet.duration
-        if decoder.codec.canonical_name == "eia_608":  # a caption is told only once it has ended
-            start = round(Fraction(subtitle.pts, av.time_base) / packet.time_base)
-            length = round(Fraction(subtitle.end_display_time, 1000) / packet.time_base)
         result = self.target.codec_context.encode_subtitle(subtitle)
-        result.pts = result.dts = start
-        result.duration, result.time_base = length, packet.time_base
+        if packet is None or codec_name(self._source) == "eia_608":  # told only once it has ended
+            result.pts, result.duration = subtitle.pts, 1000 * subtitle.end_display_time
+            result.time_base = Fraction(1, av.time_base)
+        else:
+            result.pts, result.duration = packet.pts, packet.duration
+            result.time_base = packet.time_base
+        result.dts = result.pts
         return [result]
 
     def _put_in_order(self, packet: av.Packet) -> bool:

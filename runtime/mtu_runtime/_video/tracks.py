@@ -109,7 +109,9 @@ def side_streams(demuxer: Demuxer) -> list[Stream]:
     def is_made_anew(stream: Stream) -> bool:
         """MP4 keeps its chapters and its timecode as tracks too."""
         is_chapters = (
-            has_chapters and codec_name(stream) == "bin_data" and codec_tag(stream) == "text"
+            has_chapters
+            and codec_name(stream) == "bin_data"
+            and codec_tag(stream) in ("text", "tx3g")
         )
         return stream.type == "data" and (is_chapters or codec_tag(stream) == "tmcd")
 
