@@ -118,3 +118,16 @@ def test_eval_takes_a_video(command, shaken, small_checkpoint, identity_onnx):
     assert "None of the 8 frames" in command("evaluate", identity_onnx, "steady.mp4").out
     command("evaluate", "absent.mp4", ok=False).assert_refused("absent.mp4", "not a folder")
     command("evaluate", small_checkpoint, ok=False).assert_refused(small_checkpoint.name)
+
+
+def test_eval_takes_scale_and_strength(command, shaken, small_checkpoint):
+    def gains(*options):
+        on_pairs, on_video = (
+            json.loads(command("evaluate", small_checkpoint, footage, "--json", *options).out)
+            for footage in (write_pairs("pairs"), shaken[0])
+        )
+        return np.array([on_pairs["gain"]["psnr"], on_video["gain"]])
+
+    assert not gains("--strength", 0).any()
+    assert (np.abs(gains("--scale", "1/2") - gains()) > 0.001).all()
+    command("evaluate", "pairs", "--scale", 3, ok=False).assert_refused("0.125")

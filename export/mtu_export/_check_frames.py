@@ -2,7 +2,6 @@
 
 from itertools import islice
 
-import av
 import numpy as np
 
 from mtu_runtime._frames import host_frame, padded_side
@@ -14,10 +13,7 @@ from mtu_runtime._video.source import Excerpt
 
 
 def frames_of(video: str, count: int) -> list[np.ndarray]:
-    items = open_source(video, Excerpt()).items
-    pictures = [
-        to_rgb(item) for item in islice((i for i in items if isinstance(i, av.VideoFrame)), count)
-    ]
+    pictures = [*map(to_rgb, islice(open_source(video, Excerpt()).frames(), count))]
     padding = [(0, padded_side(side) - side) for side in pictures[0].shape[:2]]
     return [np.pad(picture, [*padding, (0, 0)], "edge") / np.float32(65535) for picture in pictures]
 

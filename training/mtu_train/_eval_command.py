@@ -22,10 +22,13 @@ from mtu_runtime._options import (
     ThreadsOption,
     open_engine,
 )
+from mtu_runtime._scale_options import ScaleOption, StrengthOption, parse_treatment
+from mtu_runtime._treatment import Treatment
 
 from ._devices import torch_device
 from ._eval_pairs import checked_pairs, pairs_lines, pairs_report
-from ._eval_video import video_lines, video_report
+from ._eval_video import video_lines, video_report, video_size
+from ._pairs import read_image
 
 
 def evaluate(
@@ -39,6 +42,8 @@ def evaluate(
     match_every_stack: Annotated[
         bool, Option("--match-every-stack", help="The checkpoint matches in each stack.")
     ] = False,
+    scale: ScaleOption = "1",
+    strength: StrengthOption = "1",
     device: DeviceOption = Device.auto,
     gpu: GpuOption = 0,
     threads: ThreadsOption = None,
@@ -50,22 +55,25 @@ def evaluate(
     path, footage = files[0] if len(files) == 2 else None, files[-1]
     if not (footage.is_file() or footage.is_dir()):
         raise MtuError(f"'{footage}' is not a folder or a file. Give pairs, or a video.")
+    treatment = parse_treatment(scale, strength)
     clips = checked_pairs(footage) if footage.is_dir() else None
     if threads:
         torch.set_num_threads(threads)
-    if clips and path and _is_checkpoint(path):
-        place = torch_device(device, gpu)
-        report = pairs_report(
-            load_model(path, match_every_stack=match_every_stack).to(place), clips
-        )
+    if clips and path and _is_checkpoint(path) and treatment == Treatment():
+        network = load_model(path, match_every_stack=match_every_stack)
+        report = pairs_report(network.to(torch_device(device, gpu)), clips, treatment)
     else:
+        height, width = read_image(clips[0].sharp[0]).shape[:2] if clips else video_size(footage)
+        size = treatment.small_side(height), treatment.small_side(width)
         with (
             _exported(path, match_every_stack) as model,
-            open_engine(model, device, gpu, threads, native=True) as engine,
+            open_engine(model, device, gpu, threads, native=True, size=size) as engine,
         ):
-            report = (
-                pairs_report(engine, clips) if clips else video_report(engine.session(), footage)
-            )
+            if clips:
+                report = pairs_report(engine, clips, treatment)
+            else:
+                session = engine.session(scale=treatment.scale, strength=treatment.strength)
+                report = video_report(session, footage)
     lines = pairs_lines if clips else video_lines
     print(json.dumps(report) if as_json else "\n".join(lines(report)))
 

@@ -11,6 +11,7 @@ from mtu_export._model import Mtu
 from mtu_runtime import Engine, MtuError
 from mtu_runtime._console import progress_bar
 from mtu_runtime._format import CELL
+from mtu_runtime._treatment import Treatment
 
 from ._material import checked_size
 from ._metrics import SSIM_WINDOW
@@ -31,12 +32,14 @@ def checked_pairs(folder: Path) -> list[PairedClip]:
     return clips
 
 
-def pairs_report(model: Mtu | Engine, clips: Sequence[PairedClip]) -> dict[str, Any]:
+def pairs_report(
+    model: Mtu | Engine, clips: Sequence[PairedClip], treatment: Treatment
+) -> dict[str, Any]:
     with progress_bar("frames") as progress:
         task = progress.add_task("Scoring", total=sum(len(clip.sharp) for clip in clips))
         by_clip = defaultdict(list)
         for clip in clips:
-            for scores in _score_clip(model, clip):
+            for scores in _score_clip(model, clip, treatment):
                 by_clip[clip.name].append(scores)
                 progress.advance(task)
     every = [scores for frames in by_clip.values() for scores in frames]
@@ -48,9 +51,11 @@ def pairs_report(model: Mtu | Engine, clips: Sequence[PairedClip]) -> dict[str, 
     return report
 
 
-def _score_clip(model: Mtu | Engine, clip: PairedClip) -> Iterator[Scores]:
+def _score_clip(model: Mtu | Engine, clip: PairedClip, treatment: Treatment) -> Iterator[Scores]:
     earlier = None
-    for result, *paths in zip(restore(model, clip), clip.blurry, clip.sharp, strict=True):
+    for result, *paths in zip(
+        restore(model, clip, treatment), clip.blurry, clip.sharp, strict=True
+    ):
         blurry, sharp = (read_image(path) / np.float32(255) for path in paths)
         saved = np.rint(result.frame * 255) / np.float32(255)  # as an 8-bit file would hold it
         scores = {"input": picture_scores(blurry, sharp), "restored": picture_scores(saved, sharp)}

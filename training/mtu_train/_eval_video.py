@@ -61,9 +61,13 @@ def video_lines(report: dict[str, Any]) -> Iterator[str]:
     )
 
 
+def video_size(video: Path) -> tuple[int, int]:
+    first = next(_frames(video))
+    return first.height, first.width
+
+
 def _frames(video: Path) -> Iterator[av.VideoFrame]:
-    items = open_source(str(video.absolute()), Excerpt()).items
-    return (item for item in items if isinstance(item, av.VideoFrame))
+    return open_source(str(video.absolute()), Excerpt()).frames()
 
 
 def _picture(frame: av.VideoFrame) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mtu_runtime._errors import MtuError
-from mtu_runtime._video.image_names import images_in, natural_order
+from mtu_runtime._video.image_names import IMAGE_SUFFIXES, natural_order
 
 Image = NDArray[np.uint8]
 _LAYOUTS = "CLIP/blur and CLIP/sharp, CLIP/input and CLIP/GT, or NAME_blur/CLIP and NAME_sharp/CLIP"
@@ -59,6 +59,10 @@ def visible_in(folder: Path) -> list[Path]:
     return sorted(names, key=natural_order)
 
 
+def is_picture(path: Path) -> bool:
+    return path.suffix.lower() in IMAGE_SUFFIXES and path.is_file()
+
+
 def find_pairs(root: Path) -> list[PairedClip]:
     if not root.is_dir():
         raise MtuError(f"'{root}' is not a folder. Give one that holds {_LAYOUTS}.")
@@ -68,7 +72,9 @@ def find_pairs(root: Path) -> list[PairedClip]:
         distinct.setdefault(tuple(folder.resolve() for folder in folders), folders)
     for blurry_folder, sharp_folder in distinct.values():
         blurry, sharp = (
-            {path.stem: path for path in images_in(folder)} if folder.is_dir() else {}
+            {path.stem: path for path in visible_in(folder) if is_picture(path)}
+            if folder.is_dir()
+            else {}
             for folder in (blurry_folder, sharp_folder)
         )
         unpaired += [path for stem, path in blurry.items() if stem not in sharp]

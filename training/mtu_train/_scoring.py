@@ -14,6 +14,7 @@ from mtu_export._model import Mtu
 from mtu_runtime import Engine
 from mtu_runtime._format import CELL, DISPLACEMENT
 from mtu_runtime._tooling import steps_of
+from mtu_runtime._treatment import Treatment
 
 from ._metrics import aligned, psnr, ssim
 from ._pairs import PairedClip, read_image
@@ -22,13 +23,16 @@ from ._training_clip import Floats
 
 class Restored(NamedTuple):
     frame: Floats
-    displacement: Tensor | None  # 1×2×H/4×W/4; a one-stack export has none
+    displacement: Tensor | None  # 1×2×H/4×W/4; a one-stack export or a scaled run has none
 
 
-def restore(model: Mtu | Engine, clip: PairedClip) -> Iterator[Restored]:
+def restore(model: Mtu | Engine, clip: PairedClip, treatment: Treatment) -> Iterator[Restored]:
     frames = (read_image(path) / np.float32(255) for path in clip.blurry)
     if isinstance(model, Engine):
-        for frame, outputs in steps_of(model, frames, [DISPLACEMENT] * (model.info.stacks > 1)):
+        wanted = [DISPLACEMENT] * (model.info.stacks > 1 and treatment.scale == 1)
+        for frame, outputs in steps_of(
+            model, frames, wanted, scale=treatment.scale, strength=treatment.strength
+        ):
             moves = outputs.get(DISPLACEMENT)
             yield Restored(frame, None if moves is None else torch.tensor(moves))
         return
