@@ -13,11 +13,7 @@ import torch
 from typer import Argument, Option
 
 from mtu_runtime import Engine, MtuError
-from mtu_runtime._console import progress_bar
-from mtu_runtime._format import CELL
-from mtu_runtime._loading import is_plan
-from mtu_runtime._onnx_backend import open_session
-from mtu_runtime._options import (
+from mtu_runtime.internal.commands import (
     Device,
     DeviceOption,
     GpuOption,
@@ -25,13 +21,19 @@ from mtu_runtime._options import (
     NativeOption,
     ThreadsOption,
     open_engine,
+    progress_bar,
 )
-from mtu_runtime._tensorrt.backend import GpuBackend, PlanBackend
-from mtu_runtime._tensorrt.building import SizeRange, build_plan, default_plugin
-from mtu_runtime._tensorrt.padding import padded_count
-from mtu_runtime._tensorrt.plan import run_once
-from mtu_runtime._tolerances import FP16, FP32, Tolerances
-from mtu_runtime._tooling import backend_of
+from mtu_runtime.internal.model_format import CELL
+from mtu_runtime.internal.plans import (
+    GpuBackend,
+    PlanBackend,
+    SizeRange,
+    build_plan,
+    default_plugin,
+    padded_count,
+    run_once,
+)
+from mtu_runtime.internal.sessions import FP16, FP32, Tolerances, backend_of, is_plan, open_session
 
 from ._check_frames import cuts_in, frames_of, made_up_frames
 from ._check_reference import onnx_file_of, reference_for

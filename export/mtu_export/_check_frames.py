@@ -4,12 +4,15 @@ from itertools import islice
 
 import numpy as np
 
-from mtu_runtime._frames import host_frame, padded_side
-from mtu_runtime._made_up_clip import made_up_tiles, tiled
-from mtu_runtime._scene_cuts import SceneCuts, thumbnail_of
-from mtu_runtime._video.colour import to_rgb
-from mtu_runtime._video.opening import open_source
-from mtu_runtime._video.source import Excerpt
+from mtu_runtime.internal.sessions import (
+    SceneCuts,
+    host_frame,
+    made_up_tiles,
+    padded_side,
+    thumbnail_of,
+    tiled,
+)
+from mtu_runtime.internal.video import Excerpt, open_source, to_rgb
 
 
 def frames_of(video: str, count: int) -> list[np.ndarray]:

@@ -7,9 +7,8 @@ import torch
 from google.protobuf.message import DecodeError
 
 from mtu_runtime import ModelError
-from mtu_runtime._engine import EngineInfo
-from mtu_runtime._format import EXPORT_AGAIN
-from mtu_runtime._loading import is_plan
+from mtu_runtime.internal.model_format import EXPORT_AGAIN
+from mtu_runtime.internal.sessions import EngineInfo, is_plan
 
 from ._checkpoint import load_model
 from ._graph import STORED_DIGEST, stored_weights, tensors_digest, weights_digest

@@ -9,8 +9,8 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from mtu_runtime._errors import ModelError
-from mtu_runtime._files import require_model_file, write_whole
+from mtu_runtime import ModelError
+from mtu_runtime.internal.commands import require_model_file, write_whole
 from mtu_weights import shipped_checkpoints
 
 from ._model import Mtu, Variant

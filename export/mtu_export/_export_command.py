@@ -6,16 +6,26 @@ from typing import Annotated
 import onnx
 from typer import Option
 
-from mtu_runtime._console import notice, parse_size
-from mtu_runtime._errors import DeviceError, ModelError, MtuError
-from mtu_runtime._files import require_model_file, write_whole
-from mtu_runtime._frames import check_size, padded_side
-from mtu_runtime._loading import is_plan
-from mtu_runtime._options import Device, GpuOption
-from mtu_runtime._tensorrt.building import ANY_UP_TO_1080P, SizeRange, build_plan, default_plugin
-from mtu_runtime._tensorrt.library import installed_module
-from mtu_runtime._tensorrt.probe import has_nvidia_gpu, install_advice
-from mtu_runtime._tensorrt.requirements import require_gpu
+from mtu_runtime import DeviceError, ModelError, MtuError
+from mtu_runtime.internal.commands import (
+    Device,
+    GpuOption,
+    notice,
+    parse_size,
+    require_model_file,
+    write_whole,
+)
+from mtu_runtime.internal.plans import (
+    ANY_UP_TO_1080P,
+    SizeRange,
+    build_plan,
+    default_plugin,
+    has_nvidia_gpu,
+    install_advice,
+    installed_module,
+    require_gpu,
+)
+from mtu_runtime.internal.sessions import check_size, is_plan, padded_side
 
 from ._check_command import check
 from ._checkpoint import load_model

@@ -9,7 +9,7 @@ from string import Template
 import onnx
 import onnx.parser
 
-from mtu_runtime._format import PLUGIN_NAMESPACE
+from mtu_runtime.internal.model_format import PLUGIN_NAMESPACE
 
 OPSET = 18
 PLUGINS = ("CorrelationArgmaxWarp", "SharedWarp")

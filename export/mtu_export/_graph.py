@@ -11,8 +11,8 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from mtu_runtime._errors import ModelError
-from mtu_runtime._format import (
+from mtu_runtime import ModelError
+from mtu_runtime.internal.model_format import (
     DISPLACEMENT,
     FIRST,
     FRAME_INPUTS,

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mtu_runtime._format import CELL
+from mtu_runtime.internal.model_format import CELL
 
 RADIUS = 10  # cells searched in each direction
 SPAN = 2 * RADIUS + 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mtu_runtime._format import CELL
+from mtu_runtime.internal.model_format import CELL
 
 from ._matching import Aligner
 

@@ -8,7 +8,7 @@ import onnx
 import torch
 from onnx import TensorProto
 
-from mtu_runtime._format import CELL, DISPLACEMENT, FIRST, FULL_SIZE, QUARTER_SIZE
+from mtu_runtime.internal.model_format import CELL, DISPLACEMENT, FIRST, FULL_SIZE, QUARTER_SIZE
 
 from ._graph import Graph, first_flag, image
 from ._matching import RADIUS, SPAN, scores, warp

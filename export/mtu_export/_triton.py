@@ -4,7 +4,7 @@ import secrets
 import shutil
 from pathlib import Path
 
-from mtu_runtime._errors import MtuError
+from mtu_runtime import MtuError
 
 _NAME = "mtu"
 _TEMPLATES = Path(__file__).parent / "triton"

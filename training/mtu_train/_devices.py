@@ -2,8 +2,8 @@
 
 import torch
 
-from mtu_runtime._errors import DeviceError
-from mtu_runtime._options import Device
+from mtu_runtime import DeviceError
+from mtu_runtime.internal.commands import Device
 
 
 def torch_device(device: Device, gpu: int) -> torch.device:

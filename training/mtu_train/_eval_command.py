@@ -10,20 +10,20 @@ from typing import Annotated
 import torch
 from typer import Argument, Option
 
-from mtu_export._checkpoint import load_model
-from mtu_export._graph import export_step
+from mtu_export.internal import export_step, load_model
 from mtu_runtime import MtuError
-from mtu_runtime._loading import is_plan
-from mtu_runtime._options import (
+from mtu_runtime.internal.commands import (
     Device,
     DeviceOption,
     GpuOption,
     JsonOption,
+    ScaleOption,
+    StrengthOption,
     ThreadsOption,
     open_engine,
+    parse_treatment,
 )
-from mtu_runtime._scale_options import ScaleOption, StrengthOption, parse_treatment
-from mtu_runtime._treatment import Treatment
+from mtu_runtime.internal.sessions import Treatment, is_plan
 
 from ._devices import torch_device
 from ._eval_pairs import checked_pairs, pairs_lines, pairs_report

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mtu_export._model import Mtu
+from mtu_export.internal import Mtu
 from mtu_runtime import Engine, MtuError
-from mtu_runtime._console import progress_bar
-from mtu_runtime._format import CELL
-from mtu_runtime._treatment import Treatment
+from mtu_runtime.internal.commands import progress_bar
+from mtu_runtime.internal.model_format import CELL
+from mtu_runtime.internal.sessions import Treatment
 
 from ._material import checked_size
 from ._metrics import SSIM_WINDOW

@@ -10,10 +10,8 @@ import av
 import numpy as np
 
 from mtu_runtime import Session
-from mtu_runtime._console import progress_bar
-from mtu_runtime._video.colour import to_rgb
-from mtu_runtime._video.opening import open_source
-from mtu_runtime._video.source import Excerpt
+from mtu_runtime.internal.commands import progress_bar
+from mtu_runtime.internal.video import Excerpt, open_source, to_rgb
 
 from ._metrics import psnr
 from ._references import LEADS, aligned_reference, sharper_frames, sharpness

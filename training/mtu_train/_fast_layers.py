@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mtu_runtime._native import library
+from mtu_runtime.internal.sessions import library
 
 _LEAST_CHANNELS = 8  # kLeastChannels in plugins/cpu/tensor.h
 _Shape = ctypes.c_int * 11  # MtuShape in plugins/training/exports.cpp

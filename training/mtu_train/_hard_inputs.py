@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mtu_export._model import Mtu
+from mtu_export.internal import Mtu
 
 
 def hard_clips() -> dict[str, list[np.ndarray]]:

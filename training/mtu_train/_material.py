@@ -11,8 +11,8 @@ import av
 import cv2
 import numpy as np
 
-from mtu_runtime._errors import MtuError
-from mtu_runtime._video.image_names import IMAGE_SUFFIXES
+from mtu_runtime import MtuError
+from mtu_runtime.internal.video import IMAGE_SUFFIXES
 
 from ._pairs import Image, PairedClip, find_pairs, folders_under, read_image, visible_in
 

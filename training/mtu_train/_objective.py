@@ -6,16 +6,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mtu_export._matching import (
+from mtu_export.internal import (
     RADIUS,
     SPAN,
     Aligner,
+    Mtu,
+    State,
     best_displacement,
     normalise,
     scores_in_margin,
 )
-from mtu_export._model import Mtu, State
-from mtu_runtime._format import CELL
+from mtu_runtime.internal.model_format import CELL
 
 from ._recipe import Recipe
 from ._tracks import Sample, Track

@@ -12,8 +12,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from mtu_runtime._errors import MtuError
-from mtu_runtime._video.image_names import IMAGE_SUFFIXES, natural_order
+from mtu_runtime import MtuError
+from mtu_runtime.internal.video import IMAGE_SUFFIXES, natural_order
 
 Image = NDArray[np.uint8]
 _LAYOUTS = "CLIP/blur and CLIP/sharp, CLIP/input and CLIP/GT, or NAME_blur/CLIP and NAME_sharp/CLIP"

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from mtu_runtime._errors import MtuError
-from mtu_runtime._files import write_whole
+from mtu_runtime import MtuError
+from mtu_runtime.internal.commands import write_whole
 
 # The first layout has no version, material or start, and reads as one that does not know them.
 FORMAT_VERSION = 2

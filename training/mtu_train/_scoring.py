@@ -9,12 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mtu_export._matching import warp
-from mtu_export._model import Mtu
+from mtu_export.internal import Mtu, warp
 from mtu_runtime import Engine
-from mtu_runtime._format import CELL, DISPLACEMENT
-from mtu_runtime._tooling import steps_of
-from mtu_runtime._treatment import Treatment
+from mtu_runtime.internal.model_format import CELL, DISPLACEMENT
+from mtu_runtime.internal.sessions import Treatment, steps_of
 
 from ._metrics import aligned, psnr, ssim
 from ._pairs import PairedClip, read_image

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mtu_export._model import Mtu, Stack
+from mtu_export.internal import Mtu, Stack
 
 _PICTURE_GAIN = 1.5
 _EDGE_GAIN = 6.0  # differences between neighbouring pixels are small beside the pixels

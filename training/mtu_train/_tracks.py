@@ -15,9 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtu_export._matching import RADIUS
-from mtu_export._model import State, window_at
-from mtu_runtime._format import CELL
+from mtu_export.internal import RADIUS, State, window_at
+from mtu_runtime.internal.model_format import CELL
 
 from ._footage import Footage
 from ._recipe import Recipe

@@ -15,13 +15,18 @@ import torch
 import typer
 from typer import Argument, Option
 
-from mtu_export._checkpoint import load_model, save_model
-from mtu_export._graph import weights_digest
-from mtu_export._model import Mtu, Variant
-from mtu_runtime._console import INTERRUPTED, notice, progress_bar
-from mtu_runtime._errors import MtuError
-from mtu_runtime._format import CELL
-from mtu_runtime._options import Device, DeviceOption, GpuOption, ThreadsOption
+from mtu_export.internal import Mtu, Variant, load_model, save_model, weights_digest
+from mtu_runtime import MtuError
+from mtu_runtime.internal.commands import (
+    INTERRUPTED,
+    Device,
+    DeviceOption,
+    GpuOption,
+    ThreadsOption,
+    notice,
+    progress_bar,
+)
+from mtu_runtime.internal.model_format import CELL
 
 from ._devices import torch_device
 from ._footage import Footage

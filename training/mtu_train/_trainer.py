@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtu_export._checkpoint import save_model
-from mtu_export._model import Mtu
-from mtu_runtime._errors import MtuError
+from mtu_export.internal import Mtu, save_model
+from mtu_runtime import MtuError
 
 from . import _fast_layers
 from ._footage import Footage

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from mtu_runtime._format import CELL
+from mtu_runtime.internal.model_format import CELL
 
 from ._pairs import Image
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtu_export._model import Mtu
-from mtu_runtime._format import CELL
+from mtu_export.internal import Mtu
+from mtu_runtime.internal.model_format import CELL
 
 from ._material import checked_size
 from ._metrics import psnr

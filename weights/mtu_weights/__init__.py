@@ -4,6 +4,8 @@ from pathlib import Path
 
 _FOLDER = Path(__file__).parent
 
+__all__ = ["DEFAULT_MODEL", "shipped_checkpoints"]
+
 DEFAULT_MODEL = _FOLDER / "mtu2.onnx"
 
 

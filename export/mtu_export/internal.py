@@ -1,0 +1,25 @@
+"""What mtu_train may import from here. Not a public interface: it can change in any release."""
+
+from ._checkpoint import load_model, save_model
+from ._graph import export_step, weights_digest
+from ._matching import RADIUS, SPAN, Aligner, best_displacement, normalise, scores_in_margin, warp
+from ._model import Mtu, Stack, State, Variant, window_at
+
+__all__ = [
+    "RADIUS",
+    "SPAN",
+    "Aligner",
+    "Mtu",
+    "Stack",
+    "State",
+    "Variant",
+    "best_displacement",
+    "export_step",
+    "load_model",
+    "normalise",
+    "save_model",
+    "scores_in_margin",
+    "warp",
+    "weights_digest",
+    "window_at",
+]
