@@ -48,7 +48,7 @@ def run_without_avx512() -> None:
 def main(
     size: str = "1280x720",
     threads: int = os.cpu_count() or 1,
-    rounds: int = 9,
+    rounds: int = 7,
     avx2: bool = False,
     slow: bool = False,
     mtu_pipe: Path | None = None,

@@ -1,6 +1,7 @@
 """Where the native operators spend their time, and how near they come to the CPU's peak."""
 
 import json
+import os
 import re
 import statistics
 import subprocess
@@ -81,5 +82,6 @@ def _fma_peak(folder: Path) -> float:
     if not (flags := _VECTORS.get(native_text("mtu_instruction_set"))):
         return float("nan")
     source, program = Path(__file__).with_name("fma_peak.cpp"), folder / "fma_peak"
-    subprocess.run(["c++", "-O2", *flags, source, "-o", program], check=True)
+    plain = os.environ | {"LD_PRELOAD": ""}  # GCC's own handler would take hide_avx512's signals
+    subprocess.run(["c++", "-O2", *flags, source, "-o", program], env=plain, check=True)
     return float(subprocess.check_output([program]))

@@ -48,8 +48,8 @@ def main() -> None:
         "441 slices in PyTorch": lambda: Slices()(*tensors),
         "the file's portable loop in ONNX Runtime": lambda: portable.run(None, ours),
     }
-    print(f"1280x720 on {threads} threads, median of 7 interleaved rounds:")
-    print_race(race(runners, 7))
+    print(f"1280x720 on {threads} threads, median of 3 interleaved rounds:")
+    print_race(race(runners, 3))
 
 
 if __name__ == "__main__":

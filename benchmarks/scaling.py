@@ -31,7 +31,7 @@ def main() -> None:
             subprocess.run(["mtu-export", "-o", model, *precision], check=True, capture_output=True)
             print("FP16 file:" if precision else "FP32 file:")
             for size in SIZES:
-                report = measure(model, size, 3 if size == SIZES[-1] else 7)
+                report = measure(model, size, 1 if size == SIZES[-1] else 3)
                 each = 1e6 * report["median_ms"] / report["width"] / report["height"]
                 print(
                     f"  {size:10}{each:6.0f} ns a pixel{report['peak_memory_mb']:7.0f} MB",
