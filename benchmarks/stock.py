@@ -55,7 +55,8 @@ def in_openvino(model: Mtu, width: int, height: int, threads: int) -> dict[str, 
     import openvino
 
     content, inputs = _convolutions_alone(model, width, height)
-    core, runners = openvino.Core(), {}
+    core = openvino.Core()
+    runners: dict[str, Runner] = {}
     has_bf16 = "BF16" in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
     for precision in ("f32", "bf16") if has_bf16 else ("f32",):
         settings = {
