@@ -110,6 +110,15 @@ def test_a_worker_of_another_release_is_named(unchanged, on_cluster, monkeypatch
     unchanged(make_video("in.mp4"), *on_cluster, ok=False).assert_refused("Worker ", "Install 9.9")
 
 
+def test_a_lost_scheduler_fails_every_video_by_name(unchanged, on_cluster, monkeypatch):
+    from mtu_runtime._jobs.cluster import ClusterRunner
+
+    monkeypatch.setattr(ClusterRunner, "_submit", lambda runner: runner._client.close())
+    outcome = unchanged(make_video("a.mp4"), make_video("b.mp4"), *on_cluster, ok=False)
+    outcome.assert_refused("2 failed")
+    assert outcome.err.count("scheduler was lost") == 2
+
+
 def test_an_address_that_is_none_is_refused(unchanged):
     need_module("distributed")
     for address in ("", "nonsense://127.0.0.1"):
@@ -149,5 +158,5 @@ def test_spans_are_few_even_and_cover_everything(frames, workers, count):
     source = SimpleNamespace(
         first=SimpleNamespace(pts=0), last_tick=lambda: frames, time_base=Fraction(1, 25), rate=25
     )
-    edges = [BEGINNING, *(frames * index // count for index in range(1, count)), END]
+    edges = [BEGINNING, *(16 + (frames - 16) * index // count for index in range(1, count)), END]
     assert divided([Span()], source, workers) == list(map(Span, edges, edges[1:]))

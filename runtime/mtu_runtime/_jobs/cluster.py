@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -89,11 +90,9 @@ class ClusterRunner:
         """Only as many spans are out as there are threads, so that none waits behind another."""
         try:
             yield from self._run(assignments)
-        except Exception as error:
-            for active in self._active:
-                yield active.assignment, error
-            if not self._active:
-                raise
+        except MtuError as error:  # the scheduler is lost, and with it every job that is left
+            for assignment in chain([active.assignment for active in self._active], assignments):
+                yield assignment, error
 
     def close(self) -> None:
         self._stack.close()
@@ -153,7 +152,9 @@ class ClusterRunner:
         for active in self._active:
             while active.waiting and self._has_room():
                 span = active.waiting.popleft()
-                future = self._client.submit(worker.restore, active.order, span, pure=False)
+                future = self._ask(
+                    self._client.submit, worker.restore, active.order, span, pure=False
+                )
                 active.running[future] = span
                 future.add_done_callback(self._ended.put)
 

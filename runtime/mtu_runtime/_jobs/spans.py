@@ -3,7 +3,7 @@
 import math
 from itertools import pairwise
 
-from .._video.pipeline import WARM_UP, Span
+from .._video.pipeline import BEGINNING, WARM_UP, Span
 from .._video.source import Source
 
 _SHORTEST, _LONGEST = 3 * WARM_UP, 60 * WARM_UP  # frames; each span pays for one warm-up
@@ -19,6 +19,8 @@ def divided(gaps: list[Span], source: Source, workers: int) -> list[Span]:
     spans = []
     for gap, (start, end), length in zip(gaps, edges, lengths, strict=True):
         count = min(round(wanted * length / total), length // _SHORTEST) if total else 1
+        # The first frames need no warming, so the span that has them can be that much longer.
+        start += round(WARM_UP / (source.rate * source.time_base)) * (gap.start == BEGINNING)
         cuts = [start + (end - start) * index // count for index in range(1, count)]
         spans += [Span(*pair) for pair in pairwise([gap.start, *cuts, gap.end])]
     return spans

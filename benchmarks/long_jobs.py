@@ -1,0 +1,91 @@
+"""What two workers gain over one, and what being resumable costs a run that is never stopped."""
+
+import json
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import av
+import numpy as np
+import skimage.data
+from default_quality import RATE, decoded, encode
+
+from mtu_runtime._jobs.job import Job
+from mtu_runtime._jobs.segments import SegmentWriter
+from mtu_runtime._run_command import run
+
+FRAMES, WIDTH, HEIGHT = 600, 320, 180
+
+
+def make_clip(path: Path, count: int) -> Path:
+    """A slow, shaky pan. The less it moves, the more an extra keyframe would cost."""
+    scene = skimage.data.coffee()  # type: ignore[no-untyped-call]
+    steps = np.arange(count)
+    corners = zip(60 + 50 * np.sin(steps / 40), 60 + 55 * np.sin(steps / 23), strict=True)
+    crops = (scene[int(y) :, int(x) :][:HEIGHT, :WIDTH].copy() for y, x in corners)
+    frames = (av.VideoFrame.from_ndarray(crop, format="rgb24") for crop in crops)
+    return encode(frames, path, "libx264", {"preset": "ultrafast"})
+
+
+def mtu_run(*commands: list[object]) -> tuple[float, float]:
+    """Run them at once. Return the seconds of the slowest's work, and of the whole commands."""
+    began, usual = time.perf_counter(), ["mtu-run", "--threads", "1", "--overwrite", "--json"]
+    runs = [
+        subprocess.Popen([*usual, *map(str, c)], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+        for c in commands
+    ]
+    work = max(json.loads(run.communicate()[0])["seconds"] for run in runs)
+    return work, time.perf_counter() - began
+
+
+def compare_workers(clip: Path) -> None:
+    half = FRAMES / RATE / 2
+    seconds = {
+        "--jobs 1": mtu_run([clip, "--jobs", 1]),
+        "--jobs 2": mtu_run([clip, "--jobs", 2]),
+        "two separate runs, on a half each": mtu_run(
+            [clip, "--duration", half], [clip, "--start", half, "-o", clip.with_name("rest.mp4")]
+        ),
+    }
+    print(f"{FRAMES} frames of {WIDTH}x{HEIGHT}, with one thread a worker:")
+    for name, taken in seconds.items():
+        work, whole = np.divide(seconds["--jobs 1"], taken)
+        print(f"  {name:36}{taken[0]:6.1f} s {work:5.2f}x, or {whole:.2f}x with start-up")
+
+
+def measure_upkeep(clip: Path) -> None:
+    spent = []
+
+    def timed(owner: type, name: str) -> Any:
+        real = getattr(owner, name)
+
+        def call(*arguments: object) -> Any:
+            began = time.perf_counter()
+            result = real(*arguments)
+            spent.append(time.perf_counter() - began)
+            return result
+
+        return mock.patch.object(owner, name, call)
+
+    began, output = time.perf_counter(), clip.with_name("out.mp4")
+    with timed(Job, "begin"), timed(SegmentWriter, "_store"), timed(Job, "end"):
+        run([str(clip)], str(output), overwrite=True, threads=1)
+    print(f"Saving and joining take {sum(spent) / (time.perf_counter() - began):.1%} of a run.")
+
+
+def compare_size(clip: Path) -> None:
+    output = clip.with_name("out.mp4")
+    run([str(clip)], str(output), overwrite=True, crf=18, scale="0.125", strength="0")
+    plain = encode(decoded(clip), clip.with_name("plain.mp4"), "libx264", {"crf": "18"})
+    print(f"Size against x264 left to itself: {output.stat().st_size / plain.stat().st_size:.3f}")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        long = make_clip(Path(name, "long.mp4"), FRAMES)
+        compare_workers(long)
+        measure_upkeep(make_clip(Path(name, "short.mp4"), FRAMES // 6))
+        compare_size(long)
