@@ -29,7 +29,7 @@ PHONE = {"crf": "20", "preset": "veryfast", "bf": "0"}
 LADDERS = {
     "libx264": (12, 18, 19),
     "libx265": (11, 18, 19),
-    "libvpx-vp9": (12, 23, 24, 25),
+    "libvpx-vp9": (12, 24, 25),
     "libsvtav1": (10, 24, 25),
 }
 

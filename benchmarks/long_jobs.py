@@ -22,7 +22,7 @@ FRAMES, WIDTH, HEIGHT = 600, 320, 180
 
 def make_clip(path: Path, count: int) -> Path:
     """A slow, shaky pan. The less it moves, the more an extra keyframe would cost."""
-    scene = skimage.data.coffee()  # type: ignore[no-untyped-call]
+    scene = skimage.data.coffee()
     steps = np.arange(count)
     corners = zip(60 + 50 * np.sin(steps / 40), 60 + 55 * np.sin(steps / 23), strict=True)
     crops = (scene[int(y) :, int(x) :][:HEIGHT, :WIDTH].copy() for y, x in corners)

@@ -42,7 +42,7 @@ def default_suffix(source: Source, quality: Quality) -> str:
     if muxer is None or quality.codec:
         return ".mkv"
     try:
-        own = choose_encoding(source.first, muxer, quality, stream and stream.name)
+        own = choose_encoding(source.first, muxer, quality, stream.name if stream else None)
     except MtuError:
         return ".mkv"
     # Of the codecs for more than 8 bits, HEVC is the one that hardware decodes most often.

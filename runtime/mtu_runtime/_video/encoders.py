@@ -33,7 +33,7 @@ _DEFAULT_OPTIONS = {
     "libx264": {"crf": "18"},
     "libx264rgb": {"crf": "18"},
     "libx265": {"crf": "18"},
-    "libvpx-vp9": {"crf": "23", "cpu-used": "3", "row-mt": "1"},
+    "libvpx-vp9": {"crf": "24", "cpu-used": "3", "row-mt": "1"},
     "libsvtav1": {"crf": "24"},
     "prores_ks": {"profile": "auto", "qscale": "3"},
 }

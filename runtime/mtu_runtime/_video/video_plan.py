@@ -44,7 +44,7 @@ class VideoPlan:
         first = arranger.arrange(source.first, source.first) if arranger else source.first
         if aspect and arranger and arranger.swaps_sides:
             aspect = 1 / aspect
-        encoding = choose_encoding(first, muxer, quality, stream and stream.name)
+        encoding = choose_encoding(first, muxer, quality, stream.name if stream else None)
         first = filtered(_for_encoder(first, encoding, quality))
         given = notes_of(stream, source.first)
         notes = for_output(given, first, is_rearranged=bool(arranger))
