@@ -28,11 +28,16 @@ def test_commands_and_python_run(tmp_path):
         "-eo",
         "pipefail",
         "-c",
-        "".join(blocks("commands.md", "sh") + blocks("video.md", "sh")),
+        "".join(
+            block
+            for page in ("commands.md", "video.md", "long-jobs.md")
+            for block in blocks(page, "sh")
+        ),
         **options,
     )
     assert all(
-        (tmp_path / name).exists() for name in ("video.deblurred.mp4", "trial.mp4", "piped.mkv")
+        (tmp_path / name).exists()
+        for name in ("video.deblurred.mp4", "trial.mp4", "piped.mkv", "restored/2024/video.mp4")
     )
     (example,) = blocks("embedding.md", "python")
     assert execute(sys.executable, "-c", example, **options) == b"(48, 64, 3)\n" * 12

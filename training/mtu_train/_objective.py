@@ -22,8 +22,6 @@ from ._recipe import Recipe
 from ._tracks import Sample, Track
 
 _ERROR_FLOOR = 0.015  # 36 dB: lower, and the sharp clips make the network timid on blurry ones
-# A misread camera curve shows as an error in brightness, which is small beside that in detail.
-_BROAD_SIDE, _BROAD_WEIGHT = 16, 3.0
 
 
 class _PatchAligner(Aligner):
@@ -106,11 +104,7 @@ class Objective(nn.Module):
         if self._recipe.as_published:
             return F.l1_loss(restored, sharp)
         # Each patch's RMS error: it serves PSNR, yet a sharp patch pulls as hard as a blurry one.
-        error = restored - sharp
-        fine, broad = (
-            e.square().mean((1, 2, 3)) for e in (error, F.avg_pool2d(error, _BROAD_SIDE))
-        )
-        return (fine + _BROAD_WEIGHT * broad + _ERROR_FLOOR**2).sqrt().mean()
+        return ((restored - sharp).square().mean((1, 2, 3)) + _ERROR_FLOOR**2).sqrt().mean()
 
 
 def _gathered(states: Sequence[State | None]) -> State | None:
