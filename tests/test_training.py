@@ -52,7 +52,7 @@ def test_finds_pairs_as_each_data_set_lays_them_out(tmp_path, layout):
 
 def test_training_sharpens(command, monkeypatch):
     monkeypatch.setattr(_train_command, "Recipe", partial(Recipe, mix={"real": 1}))
-    command("train", write_pairs("pairs"), *TINY, "--steps", 150, "--learning-rate", 0.003)
+    command("train", write_pairs("pairs"), *TINY, "--steps", 100, "--learning-rate", 0.003)
     assert (
         json.loads(command("evaluate", "mtu.safetensors", "pairs", "--json").out)["gain"]["psnr"]
         > 0.2

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 class Recipe:
     steps: int = 12_000
     batch: int = 4  # clips in a step
-    unroll: int = 2  # frames of each clip in a step, with gradients through all of them
+    unroll: int = 4  # frames of each clip in a step, with gradients through all of them
     patch: int = 96
     late_patch: int = 120  # for the last tenth: small patches overstate how near a border is
     learning_rate: float = 1.1e-3
@@ -17,7 +17,7 @@ class Recipe:
     motion_sharpness: float = 40.0
     guided_share: float = 0.1  # of the steps, over which true displacements give way to matched
     mix: dict[str, float] = field(
-        default_factory=lambda: {"real": 0.22, "synthetic": 0.71, "sharp": 0.05, "still": 0.02}
+        default_factory=lambda: {"real": 0.33, "synthetic": 0.6, "sharp": 0.05, "still": 0.02}
     )
     as_published: bool = False  # Adam, L1, a stepped rate, fixed crops, a plain random start
 
