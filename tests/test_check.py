@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import onnx
 import pytest
 
@@ -195,3 +196,19 @@ def test_growing_error_fails_before_it_passes_the_limit():
 
     assert not list(failures(results(60, 52, 53), FP16))
     assert "grows" in next(failures(results(75, 62, 51), FP16))
+
+
+def test_a_wrong_displacement_in_a_later_stack_fails(command, monkeypatch):
+    read = OnnxStream.read
+
+    def moved(stream, name):
+        return (
+            np.clip(read(stream, name) + 1, -10, 10)
+            if name == "displacement"
+            else read(stream, name)
+        )
+
+    monkeypatch.setattr(OnnxStream, "read", moved)
+    model = saved_onnx(random_model(3, 4, 0, True), Path("m.onnx"), fp16=True)
+    outcome = command("check", model, "--frames", 3, "--device", "cpu", ok=False)
+    outcome.assert_refused("not the best")

@@ -35,6 +35,7 @@ def compare_sequence(
     tensors = [torch.from_numpy(frame[None]).permute(0, 3, 1, 2) for frame in frames]
     names = [name for name in state_outputs(engine) if name != RESTORED]
     exported = steps_of(engine, frames, [*names, DISPLACEMENT] if names else [], scene_cuts=True)
+    own_features = torch.empty(0)
     for (last, step), (restored, outputs) in zip(
         _steps(model, tensors, cuts), exported, strict=True
     ):
@@ -49,8 +50,13 @@ def compare_sequence(
         wrong = 0
         if DISPLACEMENT in outputs:
             match = model.variant.live_matches - 1
-            all_scores = scores(step.state.features[match], last.state.features[match])
-            wrong = wrong_cells(all_scores, outputs[DISPLACEMENT], tolerances.score_slack)
+            now, before = step.state.features[match], last.state.features[match]
+            if match:
+                # A tie in an earlier match may rightly fall either way, and these features follow
+                # it. So they are the model's own, which the state's limit holds to PyTorch's.
+                now = torch.tensor(outputs[f"features_{match}"])
+                before, own_features = now if last is step else own_features, now
+            wrong = wrong_cells(scores(now, before), outputs[DISPLACEMENT], tolerances.score_slack)
         yield FrameResult(
             decibels(difference, 1),
             float(np.abs(np.nan_to_num(difference, nan=1)).max()),
