@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from mtu_runtime._video.clock import Clock, Excerpt, rising
@@ -74,7 +74,10 @@ def test_a_wrap_is_met_by_each_stream_at_its_own_place_in_the_file(jump, skew, a
     assert offsets((p for p in stored if abs(p.at - at) > 700), [TEXT]) == {0}
 
 
-@given(st.integers(40, 200), jumps, skews)
+@given(st.integers(40, 200), jumps | st.integers(-10_000, 10_000), skews)
+@example(40, -500, 528)
+@example(170, -9318, 158)
+@example(100, 5000, 0)
 def test_one_wild_timestamp_moves_no_other(index, jump, skew):
     stored = recording(90_000, 8000, skew)
     wild = stored[index]

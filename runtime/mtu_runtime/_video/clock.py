@@ -11,7 +11,7 @@ so every reader of a file gets the same times.
 
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import chain, pairwise
 from typing import Any
@@ -52,6 +52,10 @@ class _Leader:
     latest: Fraction
     length: Fraction = Fraction(0)  # of its latest packet
     ends: deque[Fraction] = field(default_factory=lambda: deque(maxlen=_REORDER_DEPTH))
+    before: "_Leader | None" = None  # as it was, if its latest packet was out of line
+
+    def is_in_line(self, time: Fraction, missed: int = 0) -> bool:
+        return abs(time - self.latest - (1 + missed) * self.length) <= _SLIP
 
 
 class Clock:
@@ -103,13 +107,22 @@ class Clock:
             return self._followers[index]
         if leader is None:
             leader = self._leaders[index] = _Leader(self._first_stretch(index, time), time)
+        elif leader.before and leader.before.is_in_line(time, 1) and not leader.is_in_line(time):
+            if leader.stretch is not leader.before.stretch:
+                self._settle()
+            leader = self._leaders[index] = leader.before  # that packet alone was wild
         elif self._is_transport or packet.is_keyframe:  # other frames may be out of order
+            leader.before = None
+            if not leader.is_in_line(time):
+                leader.before = replace(leader, ends=leader.ends.copy())
             stretch = self._next_stretch(leader, time)
             if stretch is not leader.stretch:
                 if stretch.offset is None:
                     stretch.reached[index] = _reach(leader)
                 leader.stretch, leader.latest = stretch, time
                 leader.ends.clear()
+        else:
+            leader.before = None
         stretch, length = leader.stretch, (packet.duration or 0) * packet.time_base
         leader.length, leader.latest = length or max(time - leader.latest, Fraction(0)), time
         leader.ends.append(shown_time + leader.length)
