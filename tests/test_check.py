@@ -162,7 +162,6 @@ def check_plan(command, fake_gpu):
     from support.fake_tensorrt import fake_plan
 
     model, plan = random_model(2, 6, 1), Path("m.plan")
-    model.out.weight.mul_(0.2)  # so that a tie that rounds the other way costs what it does in life
     content = saved_onnx(model, Path("m.onnx"), fp16=True).read_bytes()
     plan.write_bytes(fake_plan(content, SizeRange((8, 8), (72, 96), (96, 128))))
     return lambda *arguments: json.loads(command("check", plan, "--json", *arguments, ok=False).out)

@@ -1,5 +1,6 @@
 """Both libraries inside someone else's process: forks, limits on memory and cores, telemetry."""
 
+import gc
 import os
 import re
 import subprocess
@@ -43,6 +44,7 @@ def hosted(language, small_onnx):
 @pytest.fixture
 def system(tmp_path, monkeypatch):
     """Writes the files of a stand-in for /proc and /sys, in the kernel's formats."""
+    gc.collect()  # earlier tests' sessions hold promised memory
     monkeypatch.setenv("MTU_SYSTEM_ROOT", str(tmp_path))
 
     def write(files):

@@ -128,7 +128,9 @@ def test_signals_leave_a_partial_file_even_with_the_terminal_gone(command, ident
     terminal, line = os.openpty()
     os.close(terminal)
     arguments = (identity_onnx, make_video("in.mp4", seconds=5, inputs=TONE), "-o", "out.mp4")
-    assert signalled(WRITE, 20, number, *arguments, stderr=line).returncode == 130
+    # The tests themselves may be under nohup.
+    heed = lambda: signal.signal(number, signal.SIG_DFL)  # noqa: E731
+    assert signalled(WRITE, 20, number, *arguments, stderr=line, preexec_fn=heed).returncode == 130
     os.close(line)
     assert 20 <= len(frame_times("out.partial.mp4")) < 40 and PROGRESS.is_dir()
     assert float(probe("out.partial.mp4")["format"]["duration"]) < 3.5

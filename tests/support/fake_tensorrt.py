@@ -6,12 +6,16 @@ libraries, and knows nothing of embedded code, which is tested on TensorRT-RTX i
 """
 
 import json
+import tempfile
 import types
+from pathlib import Path
 
 import numpy as np
+import onnx
 
 from mtu_export._graph import shape_at
 from mtu_runtime._onnx_backend import open_session
+from mtu_runtime._onnx_model import OnnxModel
 from mtu_runtime._tensorrt.builder import input_shapes, rewritten
 from mtu_runtime._tensorrt.plan import CHANNELS_LAST_INPUTS, plan_name
 
@@ -89,13 +93,23 @@ class IRuntimeConfig:
         self._strategy = strategy
 
 
+def as_the_cpu_runs(content):
+    """With its layers fused, which round differently. An operator alone has none to fuse."""
+    if not onnx.load_from_string(content).metadata_props:
+        return content
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.onnx")
+        path.write_bytes(content)
+        return OnnxModel(path, native=True).content()
+
+
 class ICudaEngine:
     def __init__(self, trt, device, ranges, content):
         # It has the rewritten model's inputs and outputs, but computes the original, so that its
         # results are the CPU's to the bit. test_rewriting.py holds the one to the other.
         model = rewritten(content)
         self._trt, self._device, self._ranges = trt, device, ranges
-        self._session = open_session(content, native=True, threads=1)
+        self._session = open_session(as_the_cpu_runs(content), native=True, threads=1)
         ends = (*self._session.get_inputs(), *self._session.get_outputs())
         self._channels = {end.name: end.shape[1] for end in ends if len(end.shape) > 1}
         self._values = {value.name: value for value in (*model.graph.input, *model.graph.output)}

@@ -71,8 +71,11 @@ class CEngine:
         return CSession(self, **chosen)
 
     def close(self):
-        c_library().mtu_engine_close(self.handle)
+        if self.handle:
+            c_library().mtu_engine_close(self.handle)
         self.handle = None
+
+    __del__ = close  # or the memory promised to it would count against later tests
 
 
 class CSession:
@@ -97,8 +100,11 @@ class CSession:
         call("mtu_session_reset", self.handle)
 
     def close(self):
-        c_library().mtu_session_close(self.handle)
+        if self.handle:
+            c_library().mtu_session_close(self.handle)
         self.handle = None
+
+    __del__ = close
 
 
 def pushed(session, frames):
