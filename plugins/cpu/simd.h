@@ -10,6 +10,10 @@
 #include <cstdlib>
 #include <cstring>
 
+#ifdef __x86_64__
+#include <cpuid.h>
+#endif
+
 #define MTU_INLINE inline __attribute__((always_inline))
 #define MTU_UNROLL _Pragma("GCC unroll 32")
 #ifdef __x86_64__
@@ -23,18 +27,29 @@ namespace mtu::cpu {
 constexpr int divide_up(int value, int divisor) { return (value + divisor - 1) / divisor; }
 constexpr int round_up(int value, int multiple) { return divide_up(value, multiple) * multiple; }
 
-// MTU_NO_AVX2 and MTU_NO_AVX512 let the narrower kernels be tested and timed on a wider CPU.
 #ifdef __x86_64__
+// Whether the CPU has these bits of CPUID's leaves 1 and 7, and the system saves these registers.
+// Not __builtin_cpu_supports: Zig's runtime, which the wheels use, always answers no to that.
+inline bool supports(unsigned leaf_1, unsigned leaf_7, unsigned registers) {
+  unsigned a, b, c, d;
+  leaf_1 |= bit_OSXSAVE;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || (c & leaf_1) != leaf_1) return false;
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || (b & leaf_7) != leaf_7) return false;
+  __asm__ volatile("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+  return (a & registers) == registers;
+}
+
+// MTU_NO_AVX2 and MTU_NO_AVX512 let the narrower kernels be tested and timed on a wider CPU.
 inline bool has_avx2() {
-  static const bool found = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
-                            !std::getenv("MTU_NO_AVX2");
+  static const bool found =
+      supports(bit_AVX | bit_FMA | bit_F16C, bit_AVX2, 0x06) && !std::getenv("MTU_NO_AVX2");
   return found;
 }
 
 inline bool has_avx512() {
-  static const bool found = has_avx2() && __builtin_cpu_supports("avx512vl") &&
-                            __builtin_cpu_supports("avx512bw") &&
-                            __builtin_cpu_supports("avx512dq") && !std::getenv("MTU_NO_AVX512");
+  constexpr unsigned kParts = bit_AVX512F | bit_AVX512VL | bit_AVX512BW | bit_AVX512DQ;
+  static const bool found =
+      has_avx2() && supports(0, kParts, 0xe6) && !std::getenv("MTU_NO_AVX512");
   return found;
 }
 #else
