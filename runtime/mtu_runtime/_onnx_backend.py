@@ -14,6 +14,7 @@ import onnxruntime
 from ._conversion import Conversion
 from ._errors import DeviceError, FrameError
 from ._format import ModelInfo
+from ._fp16_probe import cpu_convolves_in_fp16
 from ._frames import Frame, FrameForm, host_frame
 from ._memory import MemoryBudget
 from ._native import library_path, native_text
@@ -64,7 +65,9 @@ class OnnxBackend:
         self._forget_runner()
         metadata = self._runner().session.get_modelmeta().custom_metadata_map
         self.info = ModelInfo.from_metadata(metadata, path)
-        self.computes_in_fp16 = gpu is not None and self.info.precision == "fp16"
+        self.computes_in_fp16 = self.info.precision == "fp16" and (
+            gpu is not None or (not native and cpu_convolves_in_fp16())
+        )
         ours = f"native operators ({native_text('mtu_instruction_set')})"
         place = f"CPU, {ours if native else 'stock'}" if gpu is None else f"GPU {gpu}"
         self.description = f"ONNX Runtime, {place}"
