@@ -8,7 +8,7 @@ from pathlib import Path
 from timing import print_race, race
 
 from mtu_runtime._jobs.segments import SegmentWriter, encoded_from_beginning, segments_in
-from mtu_runtime._memory import peak_memory
+from mtu_runtime._platform import peak_memory
 from mtu_runtime._video.destination import open_output
 from mtu_runtime._video.encoders import Quality
 from mtu_runtime._video.opening import open_source

@@ -1,5 +1,9 @@
-# What Python and C++ share. Without contraction it rounds alike on every CPU.
 find_package(Threads REQUIRED)
+add_library(mtu_platform OBJECT common/platform.cpp)
+target_include_directories(mtu_platform INTERFACE .)
+target_link_libraries(mtu_platform PUBLIC Threads::Threads ${CMAKE_DL_LIBS})
+
+# What Python and C++ share. Without contraction it rounds alike on every CPU.
 add_library(mtu_common OBJECT
   common/clip_window.cpp common/conversion.cpp common/errors.cpp common/fusion.cpp
   common/host_frames.cpp common/likeness.cpp common/machine.cpp common/memory_budget.cpp
@@ -9,22 +13,25 @@ target_link_libraries(mtu_common PUBLIC Threads::Threads)
 target_compile_options(mtu_common PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math)
 
 target_sources(mtu_native PRIVATE python/colour.cpp python/exports.cpp)
-target_link_libraries(mtu_native PRIVATE mtu_common)
+target_link_libraries(mtu_native PRIVATE mtu_common mtu_platform)
 if(SKBUILD)  # for NVRTC
   install(FILES common/frame.h common/frame_passes.h common/resampling.h
     DESTINATION mtu_runtime/cuda/common COMPONENT python)
 endif()
 
 add_library(mtu SHARED library/api.cpp library/onnx_backend.cpp library/onnx_runner.cpp library/session.cpp)
-target_compile_definitions(mtu PRIVATE MTU_VERSION="${PROJECT_VERSION}")
+target_compile_definitions(mtu PRIVATE MTU_BUILDING MTU_VERSION="${PROJECT_VERSION}")
 add_library(mtu::mtu ALIAS mtu)
 target_include_directories(mtu PUBLIC
   $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include>
   $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
 target_compile_features(mtu INTERFACE cxx_std_17)
-target_link_libraries(mtu PRIVATE mtu_common mtu_operators ${CMAKE_DL_LIBS})
+target_link_libraries(mtu PRIVATE mtu_common mtu_operators mtu_platform)
 set_target_properties(mtu PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION 0)
-if(NOT APPLE)
+if(WIN32)  # a DLL is sought beside the program
+  set_target_properties(mtu mtu_native PROPERTIES PREFIX "")
+  set_target_properties(mtu PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+elseif(NOT APPLE)
   target_link_options(mtu PRIVATE
     LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/library/exports.map)
 endif()
@@ -37,10 +44,14 @@ else()
 endif()
 
 add_executable(mtu-pipe examples/pipe.cpp)
-target_link_libraries(mtu-pipe PRIVATE mtu)
+target_link_libraries(mtu-pipe PRIVATE mtu mtu_platform)
 file(RELATIVE_PATH lib_from_bin ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_LIBDIR})
+set(origin $ORIGIN)
+if(APPLE)
+  set(origin @loader_path)
+endif()
 set_target_properties(mtu-pipe PROPERTIES
-  RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR} INSTALL_RPATH "$ORIGIN/${lib_from_bin}")
+  RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR} INSTALL_RPATH "${origin}/${lib_from_bin}")
 
 include(CMakePackageConfigHelpers)
 write_basic_package_version_file(mtuConfigVersion.cmake COMPATIBILITY AnyNewerVersion)

@@ -11,7 +11,6 @@ from typer import Argument, Option
 from ._clip import DELAY
 from ._console import parse_size, progress_bar
 from ._frames import check_size
-from ._memory import peak_memory
 from ._options import (
     Device,
     DeviceOption,
@@ -21,6 +20,7 @@ from ._options import (
     ThreadsOption,
     open_engine,
 )
+from ._platform import peak_memory
 from ._scale_options import ScaleOption, StrengthOption, parse_treatment
 from ._tooling import gpu_memory
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from ._console import INTERRUPTED, notice, run_command
+from ._platform import write_utf8
 from ._version import __version__
 
 _EXTRA_MODULES = {"torch", "onnx", "safetensors", "cv2"}
@@ -42,6 +43,7 @@ def _with_version(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _launch(module: str, function: str) -> None:
+    write_utf8()
     _tell_version(sys.argv[1:] == ["--version"])  # without the wait for PyTorch, or the need of it
     try:
         command = getattr(importlib.import_module(module), function)

@@ -6,6 +6,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import IO, Any, cast
 
 import typer
@@ -22,6 +23,8 @@ from rich.progress import (
 from rich.text import Text
 
 from ._errors import MtuError
+from ._platform import expand_wildcards
+from ._video.image_names import is_image
 
 INTERRUPTED = 130  # the shell's status for Ctrl-C
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -113,13 +116,22 @@ def describe(error: Exception) -> str:
     return f"An unforeseen {type(error).__name__}: {error}. Set {_DEBUG}=1 to see the details."
 
 
+def _arguments() -> list[str]:
+    """A pattern of images names one input. Left to itself, typer would expand it on Windows."""
+    return [
+        name
+        for given in sys.argv[1:]
+        for name in ([given] if is_image(Path(given)) else expand_wildcards(given))
+    ]
+
+
 def run_command(command: Callable[..., Any]) -> None:
     """Run a typer command, turning every failure into one line and a non-zero exit."""
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.command(context_settings={"help_option_names": ["-h", "--help"]})(command)
     warnings.showwarning = lambda message, *_, **__: notice(f"warning: {message}")
     try:
-        app()
+        app(args=_arguments())
     except Exception as error:
         notice(f"error: {describe(error)}")
         sys.exit(1)

@@ -19,6 +19,7 @@ from ._errors import DeviceError, FrameError, MtuError
 from ._frames import FrameForm, refuse_video_frame
 from ._loading import load_backend
 from ._onnx_backend import OnnxBackend
+from ._platform import after_fork
 from ._treatment import Treatment
 
 _engines: "weakref.WeakSet[Engine]" = weakref.WeakSet()
@@ -292,4 +293,4 @@ def _leave_parent() -> None:
         engine._leave_parent()
 
 
-os.register_at_fork(after_in_child=_leave_parent)
+after_fork(_leave_parent)

@@ -1,6 +1,5 @@
 """Reading and writing files so that nothing is lost."""
 
-import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -8,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ._errors import ModelError, MtuError
+from ._platform import replace, sync
 
 
 def require_model_file(path: Path, kind: str) -> None:
@@ -23,18 +23,6 @@ def require_model_file(path: Path, kind: str) -> None:
         raise ModelError(f"The {kind} '{path}' is empty. Copy or make it again.")
 
 
-def sync(path: Path) -> None:
-    """Make a file, or the names in a folder, outlast a power cut."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno != errno.EINVAL:  # some file systems cannot do it for a folder
-            raise
-    finally:
-        os.close(descriptor)
-
-
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary name that becomes `path` only if the block succeeds."""
@@ -42,7 +30,7 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield temporary
         sync(temporary)
-        temporary.replace(path)
+        replace(temporary, path)
     except OSError as error:
         raise MtuError(
             f"Cannot write '{path}': {error.strerror}. Choose a folder that exists, "

@@ -1,11 +1,8 @@
 """The memory that streams may take. See Note [Counting memory]."""
 
 import ctypes
-import re
-import resource
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 
 from ._native import Handle, check, library
 
@@ -40,11 +37,3 @@ class MemoryShare(Handle):
         check(library().mtu_share_begin_step(self))
         yield
         library().mtu_share_end_step(self)
-
-
-def peak_memory() -> int:
-    # getrusage would count what the parent process held when it started this one.
-    with suppress(OSError):
-        if found := re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text()):
-            return 1024 * int(found[1])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

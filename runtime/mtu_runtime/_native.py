@@ -9,6 +9,7 @@ from typing import Any
 import mtu_runtime
 
 from ._errors import DeviceError, FrameError, ModelError, MtuError
+from ._platform import NATIVE_LIBRARY
 
 _ERRORS = {2: FrameError, 3: ModelError, 6: DeviceError}  # by mtu_status
 
@@ -20,7 +21,7 @@ def installed_file(name: str) -> Path | None:
 
 
 def library_path() -> Path:
-    path = installed_file("libmtu_native.so")
+    path = installed_file(NATIVE_LIBRARY)
     if path is None:
         raise MtuError("The native library of mtu-deblur is missing. Install it with pip.")
     return path

@@ -1,5 +1,6 @@
 #include "errors.h"
 
+#include <cctype>
 #include <cstdio>
 
 namespace mtu {
@@ -14,6 +15,11 @@ const char* last_error() { return last_message; }
 mtu_status fail(mtu_status status, const char* message) noexcept {
   std::snprintf(last_message, sizeof last_message, "%s", message);
   return status;
+}
+
+bool mentions(std::string text, const char* words) {
+  for (char& letter : text) letter = std::tolower(static_cast<unsigned char>(letter));
+  return text.find(words) != text.npos;
 }
 
 std::string size_text(long width, long height) {

@@ -26,6 +26,9 @@ mtu_status guarded(Body body) noexcept {
   }
 }
 
+// Whether `text` holds the lower-case `words`, in either case.
+bool mentions(std::string text, const char* words);
+
 std::string size_text(long width, long height);
 
 }  // namespace mtu

@@ -13,6 +13,9 @@
 #ifdef __CUDACC__
 #define MTU_ROLLED _Pragma("unroll 1")
 #define MTU_INDEPENDENT MTU_ROLLED
+#elif defined(__clang__)
+#define MTU_ROLLED
+#define MTU_INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
 #else
 #define MTU_ROLLED
 #define MTU_INDEPENDENT _Pragma("GCC ivdep")

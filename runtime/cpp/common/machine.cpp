@@ -1,16 +1,13 @@
 #include "machine.h"
 
-#include <pthread.h>
-#include <sched.h>
-#include <sys/resource.h>
-#include <unistd.h>
-
 #include <algorithm>
 #include <cstdlib>
 #include <fstream>
 #include <sstream>
 #include <string>
 #include <vector>
+
+#include "platform.h"
 
 namespace mtu {
 namespace {
@@ -71,18 +68,10 @@ Cgroups cgroups_of(const std::string& controller) {
   return found;
 }
 
-int allowed_cores(int online) {
-#ifdef __linux__
-  cpu_set_t allowed[8];  // the kernel refuses a mask too small for its CPUs
-  if (!sched_getaffinity(0, sizeof allowed, allowed)) return CPU_COUNT_S(sizeof allowed, allowed);
-#endif
-  return online;
-}
-
 }  // namespace
 
 std::optional<int64_t> free_memory() {
-  std::optional<int64_t> least;
+  std::optional<int64_t> least = platform::available_memory();
   const auto bound = [&](int64_t bytes) { least = std::min(least.value_or(bytes), bytes); };
   if (const auto kilobytes = number_in("/proc/meminfo", "MemAvailable:")) bound(1024 * *kilobytes);
   const auto [old, folders] = cgroups_of("memory");
@@ -95,17 +84,16 @@ std::optional<int64_t> free_memory() {
     }
     bound(*limit - std::max<int64_t>(*used, 0));
   }
-  rlimit space;
-  if (!getrlimit(RLIMIT_AS, &space) && space.rlim_cur < INT64_MAX) {
+  if (const auto space = platform::address_space_limit()) {
     const int64_t kilobytes = number_in("/proc/self/status", "VmSize:").value_or(0);
-    bound(static_cast<int64_t>(space.rlim_cur) - 1024 * kilobytes);
+    bound(*space - 1024 * kilobytes);
   }
   return least;
 }
 
 Cores usable_cores() {
-  const int online = std::max<int>(sysconf(_SC_NPROCESSORS_ONLN), 1);
-  int64_t count = allowed_cores(online);
+  const int online = platform::online_cores();
+  int64_t count = platform::allowed_cores();
   const auto [old, folders] = cgroups_of("cpu");
   for (const std::string& folder : folders) {
     int64_t quota = 0, period = 0;  // no quota is "max" or -1
@@ -122,8 +110,7 @@ Cores usable_cores() {
 
 std::mutex& process_mutex() {
   static std::mutex& only = []() -> std::mutex& {
-    const auto unlock = [] { process_mutex().unlock(); };
-    pthread_atfork([] { process_mutex().lock(); }, unlock, unlock);
+    platform::around_fork([] { process_mutex().lock(); }, [] { process_mutex().unlock(); });
     return *new std::mutex;  // engines may close after static destructors
   }();
   return only;

@@ -4,18 +4,20 @@
 #include <fstream>
 
 #include "errors.h"
+#include "platform.h"
 
 namespace mtu {
 
 std::vector<char> read_model(const std::string& path) {
+  const std::filesystem::path file = platform::path_of(path);
   std::error_code problem;
-  const auto size = std::filesystem::file_size(path, problem);
+  const auto size = std::filesystem::file_size(file, problem);
   if (!problem && (size == 0 || size >> 31)) {
     throw Error(MTU_BAD_MODEL,
                 "'" + path + "' is empty or over 2 GB. Give a file from mtu-export.");
   }
   std::vector<char> content(problem ? 0 : size);
-  if (problem || !std::ifstream(path, std::ios::binary).read(content.data(), size)) {
+  if (problem || !std::ifstream(file, std::ios::binary).read(content.data(), size)) {
     throw Error(MTU_BAD_MODEL, "Cannot read the model '" + path + "'. Check the path.");
   }
   return content;

@@ -133,7 +133,7 @@ void OnnxModel::refuse_load(const std::string& reason) const {
 }
 
 void refuse_run(const std::string& reason) {
-  if (strcasestr(reason.c_str(), "alloc")) throw std::bad_alloc();
+  if (mentions(reason, "alloc")) throw std::bad_alloc();
   throw Error(
       MTU_BAD_MODEL,
       "ONNX Runtime cannot run the model. Make it again with mtu-export. It says: " + reason);

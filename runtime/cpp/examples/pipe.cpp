@@ -4,6 +4,8 @@
 #include <mtu/mtu.hpp>
 #include <vector>
 
+#include "common/platform.h"
+
 namespace {
 
 constexpr int kLongestSide = 8192;
@@ -36,15 +38,17 @@ int deblur(const char* model, int width, int height, unsigned flags) {
 
 }  // namespace
 
-int main(int count, char** arguments) {
-  if (count == 2 && arguments[1] == std::string("--version")) {
+int main(int count, char** given) {
+  const std::vector<std::string> arguments = mtu::platform::start_program(count, given);
+  count = arguments.size();
+  if (count == 2 && arguments[1] == "--version") {
     return std::printf("mtu-deblur %s\n", mtu_version()) < 0;
   }
-  const bool no_cuts = count == 4 && arguments[3] == std::string("--no-scene-cuts");
+  const bool no_cuts = count == 4 && arguments[3] == "--no-scene-cuts";
   int width = 0, height = 0;
   char extra;
   if (count != 3 + no_cuts ||
-      std::sscanf(arguments[2], "%9dx%9d%c", &width, &height, &extra) != 2) {
+      std::sscanf(arguments[2].c_str(), "%9dx%9d%c", &width, &height, &extra) != 2) {
     std::fputs("usage: mtu-pipe MODEL WxH [--no-scene-cuts] < frames.rgb > restored.rgb\n", stderr);
     return 2;
   }
@@ -52,7 +56,7 @@ int main(int count, char** arguments) {
     return fail("Each side must be from 1 to 8192 pixels. Scale or crop the frames.");
   }
   try {
-    return deblur(arguments[1], width, height, no_cuts ? MTU_NO_SCENE_CUTS : 0);
+    return deblur(arguments[1].c_str(), width, height, no_cuts ? MTU_NO_SCENE_CUTS : 0);
   } catch (const std::exception& error) {
     return fail(error.what());
   }

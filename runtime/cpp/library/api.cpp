@@ -2,8 +2,8 @@
 
 #include <cstddef>
 #include <cstring>
-#include <filesystem>
 
+#include "common/platform.h"
 #include "session.h"
 
 using namespace mtu;
@@ -48,7 +48,7 @@ mtu_status working(mtu_session* session, int* ready, Body body) noexcept {
 }
 
 bool is_plan(const char* path) {
-  const std::string suffix = std::filesystem::path(path).extension();
+  const std::string suffix = platform::path_of(path).extension().u8string();
   for (const char* known : {".plan", ".engine", ".trt"}) {
     if (!strcasecmp(suffix.c_str(), known)) return true;
   }

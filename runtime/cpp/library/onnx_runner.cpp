@@ -1,11 +1,8 @@
 #include "onnx_runner.h"
 
-#include <dlfcn.h>
-
-#include <cstdlib>
-
 #include "common/errors.h"
 #include "common/machine.h"
+#include "common/platform.h"
 #include "onnxruntime/kernel.h"
 
 namespace mtu {
@@ -13,29 +10,26 @@ namespace {
 
 // ONNX Runtime reads this as it starts, and its API's switch comes too late. It is set as we load,
 // since setenv is not safe once the program has threads.
-__attribute__((constructor)) void turn_telemetry_off() { setenv("ORT_DISABLE_TELEMETRY", "1", 0); }
+__attribute__((constructor)) void turn_telemetry_off() {
+  platform::set_variable_if_unset("ORT_DISABLE_TELEMETRY", "1");
+}
 
 }  // namespace
 
 // The library stays loaded, since its threads may outlive an engine.
 const OrtApi* open_onnxruntime(const char* chosen) {
-  if (!chosen || !*chosen) chosen = std::getenv("MTU_ONNXRUNTIME");
-  std::vector<const char*> names{"libonnxruntime.so.1", "libonnxruntime.so"};
-  if (chosen && *chosen) names = {chosen};
+  const std::string path = chosen && *chosen ? chosen : platform::variable("MTU_ONNXRUNTIME");
+  const std::vector<std::string> usual = platform::library_names("onnxruntime", 1);
   std::string reason;
-  for (const char* name : names) {
-    void* library = dlopen(name, RTLD_NOW | RTLD_LOCAL);
-    void* entry = library ? dlsym(library, "OrtGetApiBase") : nullptr;
-    if (!entry) {
-      reason = dlerror();
-      continue;
-    }
+  for (const std::string& name : path.empty() ? usual : std::vector{path}) {
+    void* entry = platform::load_symbol(name, "OrtGetApiBase", reason);
+    if (!entry) continue;
     const OrtApiBase* base = reinterpret_cast<const OrtApiBase* (*)()>(entry)();
     if (const OrtApi* table = base->GetApi(ort::kApiVersion)) return table;
     reason = std::string("version ") + base->GetVersionString() + " is too old";
   }
   throw Error(MTU_NO_LIBRARY, "ONNX Runtime does not load (" + reason +
-                                  "). Set MTU_ONNXRUNTIME to the path of libonnxruntime.so.");
+                                  "). Set MTU_ONNXRUNTIME to the path of " + usual.back() + ".");
 }
 
 OnnxRunner::OnnxRunner(const OrtApi* table, const OnnxModel& model, int threads)

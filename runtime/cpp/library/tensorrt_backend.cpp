@@ -44,10 +44,6 @@ Logger& logger() {
   return only;
 }
 
-bool mentions(const std::string& text, const char* words) {
-  return strcasestr(text.c_str(), words);
-}
-
 IRuntime* create_runtime() {
   static std::mutex mutex;
   const std::lock_guard lock(mutex);
@@ -149,7 +145,7 @@ class PlanBackend : public Backend {
 std::string take_errors() { return logger().take(); }
 
 bool tells_of_no_memory(const std::string& errors) {
-  return mentions(errors, "out of memory") || mentions(errors, "OutOfMemory");
+  return mentions(errors, "out of memory") || mentions(errors, "outofmemory");
 }
 
 }  // namespace mtu::gpu

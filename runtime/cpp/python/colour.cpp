@@ -9,6 +9,7 @@
 #include <cstdint>
 #include <vector>
 
+#include "common/frame_passes.h"
 #include "cpu/simd.h"
 
 // Mirrored by _Picture in colour.py.
@@ -88,8 +89,7 @@ MTU_INLINE void add_change(const Picture p, const uint16_t* before, const uint16
   for (int y = 0, summed = 0; y < p.height; ++y, before += 3 * p.width, after += 3 * p.width) {
     for (int i = 0; i < 3 * p.width; ++i) change[i] = static_cast<float>(after[i] - before[i]);
     Sample* luma = row_of<Sample>(p, 0, y);
-#pragma GCC ivdep
-    for (int x = 0; x < p.width; ++x) {
+    MTU_INDEPENDENT for (int x = 0; x < p.width; ++x) {
       const float r = change[3 * x], g = change[3 * x + 1], b = change[3 * x + 2];
       const auto& m = p.from_rgb;
       add(luma[x], m[0][0] * r + m[0][1] * g + m[0][2] * b, top);

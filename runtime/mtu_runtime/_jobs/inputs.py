@@ -10,6 +10,7 @@ from pathlib import Path
 from .._console import notice
 from .._errors import MtuError
 from .._loading import is_plan
+from .._platform import SEPARATORS
 from .._video.demuxing import open_container
 from .._video.destination import MARK, PARTIAL, default_output, default_suffix
 from .._video.encoders import Quality
@@ -155,7 +156,7 @@ def _output_folder(name: str) -> Path:
     folder = Path(name)
     looks_like_file = folder.suffix.lower() in MUXERS or is_image(folder)
     if not folder.is_dir() and (
-        os.path.lexists(folder) or (looks_like_file and name[-1] != os.sep)
+        os.path.lexists(folder) or (looks_like_file and not name.endswith(SEPARATORS))
     ):
         raise MtuError(f"There are several videos, so -o must name a folder, not '{name}'.")
     if not name or not folder.absolute().parent.is_dir():

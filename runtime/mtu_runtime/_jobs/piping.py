@@ -7,6 +7,7 @@ import av
 
 from .._console import notice, progress_bar
 from .._errors import MtuError
+from .._platform import is_terminal
 from .._video.muxing import Muxer
 from .._video.opening import PIPE
 from .._video.pipeline import Pipeline, Span
@@ -21,7 +22,7 @@ from .signals import stopping
 
 
 def pipe_out(source: Source, recipe: Recipe, choice: EngineChoice) -> Report:
-    if sys.stdout.isatty():
+    if is_terminal(sys.stdout):
         raise MtuError(
             "The output is '-', but stdout is a terminal. Pipe it on, or give -o a file."
         )

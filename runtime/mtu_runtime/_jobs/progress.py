@@ -8,7 +8,6 @@ OUTPUT.mtu-progress/
 """
 
 import errno
-import fcntl
 import hashlib
 import json
 import os
@@ -22,7 +21,8 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import MtuError
-from .._files import sync, write_whole
+from .._files import write_whole
+from .._platform import open_lock, remove_lock, sync, take_lock
 from .._video.destination import Destination
 from .._video.output import listed
 
@@ -137,11 +137,10 @@ class Progress:
                 shutil.rmtree(work, ignore_errors=True)
             for file in (*self.folder.glob(".mtu-*.tmp"), self.folder / "job.json"):
                 file.unlink(missing_ok=True)
-        is_spent = not (self.folder / "job.json").exists()
-        if is_spent:
-            (self.folder / "lock").unlink(missing_ok=True)
-        os.close(self._lock)
-        if is_spent:
+        if (self.folder / "job.json").exists():
+            os.close(self._lock)
+        else:
+            remove_lock(self._lock, self.folder / "lock")
             with suppress(OSError):  # it holds something that is not ours
                 self.folder.rmdir()
 
@@ -150,7 +149,7 @@ class Progress:
         while True:  # a run that is ending may remove the folder under us
             self.folder.mkdir(exist_ok=True)
             with suppress(FileNotFoundError):
-                lock = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+                lock = open_lock(path)
                 try:
                     _hold(lock, self.folder)
                     if os.path.samestat(os.fstat(lock), path.stat()):
@@ -168,7 +167,7 @@ def remove(path: Path) -> None:
 
 def _hold(lock: int, folder: Path) -> None:
     try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        take_lock(lock)
     except BlockingIOError:
         raise MtuError(
             f"Another run is writing this output, and holds '{folder}'. Wait for it, or choose "

@@ -25,7 +25,7 @@ import av
 from av.packet import PacketSideData
 
 from .._errors import MtuError
-from .._files import sync
+from .._platform import sync
 from .._video.libav import SIDE_DATA_KINDS
 from .._video.output import Encoded, Output
 from .._video.pipeline import BEGINNING, END, Span

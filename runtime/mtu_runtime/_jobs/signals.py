@@ -5,12 +5,14 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from .._platform import HANG_UP
+
 
 @contextmanager
 def stopping() -> Iterator[threading.Event]:
     stop, numbers = threading.Event(), [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
-        numbers.append(signal.SIGHUP)
+    if signal.getsignal(HANG_UP) != signal.SIG_IGN:  # as it is under nohup
+        numbers.append(HANG_UP)
     before = {number: signal.signal(number, lambda *_: stop.set()) for number in numbers}
     try:
         yield stop

@@ -14,6 +14,7 @@ from distributed import Worker, get_worker
 from .._engine import Engine
 from .._errors import MtuError
 from .._options import Device
+from .._platform import HANG_UP
 from .._tensorrt.probe import find_driver
 from .._video.destination import open_output
 from .._video.opening import open_source
@@ -92,7 +93,7 @@ def worker_label(name: object, address: str) -> str:
 
 def dask_setup(worker: Worker) -> None:
     """For local workers. The terminal signals them too, but it is mtu-run that stops them."""
-    for number in (signal.SIGINT, signal.SIGHUP):
+    for number in (signal.SIGINT, HANG_UP):
         signal.signal(number, signal.SIG_IGN)
 
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from .._console import notice
 from .._errors import MtuError
 from .._files import write_whole
+from .._platform import cache_home, make_private
 
 MOST_BYTES = 2**30
 _HEADER = b"mtu-cache 1\n"  # then the SHA-256 of the rest
@@ -75,13 +76,9 @@ class Entry:
 
 def _private_folder() -> Path | None:
     try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mtu-deblur"
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or cache_home()) / "mtu-deblur"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = folder.stat()
-        if found.st_uid != os.geteuid() or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
-            raise OSError(f"others can write to '{folder}'")
-        if found.st_mode & 0o077:
-            folder.chmod(0o700)
+        make_private(folder)
     except (OSError, RuntimeError) as error:  # the latter for a user with no home
         warnings.warn(
             f"Plans and kernels are not cached ({error}). Set XDG_CACHE_HOME to a folder of your "

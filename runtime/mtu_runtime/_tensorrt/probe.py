@@ -1,6 +1,7 @@
 """What NVIDIA driver and GPUs there are. It needs no extra, so that it can say which to install."""
 
 import ctypes
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,8 @@ from pathlib import Path
 OLDEST_CUDA = 12
 _FIRST_DRIVERS = {12: 525, 13: 580}  # the driver release that brought each CUDA version
 _STUB_LIBRARY, _NO_DEVICE = 34, 100  # CUresult
+# Not in _platform.py, since this file also runs alone.
+_DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 _PCI_DEVICES = Path("/sys/bus/pci/devices")
 _NVIDIA, _DISPLAY_CLASS = "0x10de", "0x03"
 
@@ -28,7 +31,7 @@ class Driver:
 
 def find_driver() -> Driver | None:
     try:
-        library = ctypes.CDLL("libcuda.so.1")
+        library = ctypes.CDLL(_DRIVER)
     except OSError:
         return None
     status, version, gpus = library.cuInit(0), ctypes.c_int(), ctypes.c_int()

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from .._errors import MtuError
-from .._files import sync
+from .._platform import SEPARATORS, replace, sync
 from .encoders import Quality, choose_encoding
 from .image_names import images_in, images_like, is_film, is_image, is_numbered, number_of, numbered
 from .image_output import ImageOutput
@@ -61,7 +61,7 @@ class Destination:
     def __init__(self, name: str, source: Source, protected: Iterable[Path]) -> None:
         self.name, self._source = name, source
         path = Path(os.path.realpath(name)) if os.path.islink(name) else Path(name).absolute()
-        is_folder = name.endswith(os.sep) or path.is_dir() or not Path(name).suffix
+        is_folder = name.endswith(SEPARATORS) or path.is_dir() or not Path(name).suffix
         self._is_video = not is_folder and Path(name).suffix.lower() in MUXERS
         self.is_sequence = is_folder or is_numbered(path)
         self.path = path if is_folder or not self.is_sequence else path.parent
@@ -83,7 +83,7 @@ class Destination:
         path = self.path
         if not self._is_video:
             for image in list(made.iterdir()):
-                image.replace(made / self._image_name(int(image.name)))
+                replace(image, made / self._image_name(int(image.name)))
             made = made if self.is_sequence else made / self._image_name(0)
         if partial:
             path = _free_name(path, PARTIAL, is_folder=self.is_sequence)
@@ -92,10 +92,10 @@ class Destination:
         sync(made)
         if path.is_dir():
             for image in made.iterdir():
-                image.replace(path / image.name)
+                replace(image, path / image.name)
+            sync(path)
         else:
-            made.replace(path)
-        sync(path)
+            replace(made, path)
         sync(path.parent)
         return path
 

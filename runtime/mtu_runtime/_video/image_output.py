@@ -11,7 +11,7 @@ import av
 from av.sidedata.sidedata import Type
 
 from .._errors import MtuError
-from .._files import sync
+from .._platform import sync
 from . import image_headers as headers
 from .arranging import Arranger
 from .encoders import Quality

@@ -21,6 +21,7 @@ from av.sidedata.sidedata import Type
 from av.stream import Stream
 
 from .._errors import MtuError
+from .._platform import linked_library
 
 SIDE_DATA_KINDS: tuple[str, ...] = get_args(PktSideDataT)
 _KNOWN_LIBAVFORMAT = (61, 62)
@@ -100,7 +101,7 @@ def stream_side_data(stream: Stream) -> dict[str, bytes]:
 
 def frame_side_data(frame: av.VideoFrame, kind: Type) -> bytes | None:
     """PyAV's own way frees an entry's name twice, which a PNG's ICC profile turns into a crash."""
-    entry = _ffmpeg().av_frame_get_side_data(_pointer(frame), kind.value)
+    entry = _ffmpeg("avutil").av_frame_get_side_data(_pointer(frame), kind.value)
     return ctypes.string_at(entry.contents.data, entry.contents.size) if entry else None
 
 
@@ -139,14 +140,16 @@ def add_encoded(
 
 
 @cache
-def _ffmpeg() -> ctypes.CDLL:
+def _ffmpeg(name: str = "avcodec") -> ctypes.CDLL:
     version = av.library_versions["libavformat"][0]
     if version not in _KNOWN_LIBAVFORMAT:
         raise MtuError(f"PyAV has libavformat {version}, which is not supported. Install av 18.")
-    library = ctypes.CDLL(av.stream.__file__)  # a symbol is also sought in what it links to
-    library.avcodec_get_name.restype = c_char_p
-    library.av_frame_get_side_data.restype = POINTER(_FrameSideData)
-    library.av_packet_side_data_new.restype = POINTER(_SideData)
+    library = linked_library(av.stream.__file__, name, av.library_versions[f"lib{name}"][0])
+    if name == "avutil":
+        library.av_frame_get_side_data.restype = POINTER(_FrameSideData)
+    else:
+        library.avcodec_get_name.restype = c_char_p
+        library.av_packet_side_data_new.restype = POINTER(_SideData)
     return library
 
 

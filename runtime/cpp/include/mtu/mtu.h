@@ -21,6 +21,8 @@
  * Fork: a child may use an inherited engine that runs on the CPU, and may close any. A clip that
  * was under way stays the parent's.
  *
+ * On Windows, paths and messages are UTF-8.
+ *
  * As it loads, the library sets ORT_DISABLE_TELEMETRY=1, unless the variable is set.
  */
 #ifndef MTU_MTU_H
@@ -28,7 +30,13 @@
 
 #include <stddef.h>
 
+#ifndef _WIN32
 #define MTU_API __attribute__((visibility("default")))
+#elif defined(MTU_BUILDING)
+#define MTU_API __declspec(dllexport)
+#else
+#define MTU_API
+#endif
 
 #ifdef __cplusplus
 extern "C" {
