@@ -9,6 +9,14 @@ fail() {
   exit 1
 }
 
+apt_install() { # PACKAGE...
+  local sudo=
+  [ "$(id -u)" = 0 ] || sudo=sudo
+  [ -n "${updated:-}" ] || $sudo apt-get update -qq
+  updated=yes
+  $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null
+}
+
 install_into_venv() {
   python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
     fail "Python 3.11 or newer is needed as python3. Install it."
