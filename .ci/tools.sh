@@ -1,23 +1,5 @@
 # Sourced by .ci/run. Fetches the outside tools that the tests use, into build/tools.
-tools="$root/build/tools"
-mkdir -p "$tools"
-
-need() { # PROGRAM PACKAGE
-  command -v "$1" >/dev/null && return
-  local sudo=
-  [ "$(id -u)" = 0 ] || sudo=sudo
-  [ -n "${updated:-}" ] || $sudo apt-get update -qq
-  updated=yes
-  $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$2" >/dev/null
-}
-
-once() { # FOLDER FUNCTION ARGUMENT...: runs the function inside a new folder of that name
-  local folder="$tools/$1"
-  shift
-  [ -e "$folder/.complete" ] && return
-  rm -rf "$folder" && mkdir "$folder"
-  (cd "$folder" && "$@" && touch .complete)
-}
+source "$root/.ci/fetching.sh"
 
 # Neither vendor's wheels hold C++ headers. These third-party archives have copies: only the
 # headers are taken from them, and nothing in them is run.

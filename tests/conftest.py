@@ -3,7 +3,6 @@ import functools
 import gc
 import importlib
 import sys
-from dataclasses import dataclass
 
 import pytest
 import torch
@@ -11,12 +10,14 @@ from hypothesis import HealthCheck, settings
 
 from mtu_export._checkpoint import save_model
 from mtu_export._graph import export_step
-from mtu_runtime import DeviceError, _commands
+from mtu_runtime import DeviceError
 from mtu_runtime._tensorrt import kernels, library, probe, requirements
 from mtu_runtime._tensorrt.building import SizeRange
 from support.models import random_model, saved_onnx
 from support.newer_headers import PLUGIN, build_for_newer
 from support.tools import ROOT, cmake_build, compile_cpp, need_folder, need_module, need_program
+
+pytest_plugins = ["support.commands"]
 
 settings.register_profile(
     "quick",
@@ -45,18 +46,6 @@ def pytest_runtest_setup(item):
         pytest.skip("needs an NVIDIA GPU and TensorRT")
 
 
-@dataclass
-class Outcome:
-    status: int
-    out: str
-    err: str
-
-    def assert_refused(self, *words):
-        line = self.err.splitlines()[-1]
-        assert self.status == 1 and line.startswith("error: "), self.err
-        assert all(word in line for word in words), line
-
-
 @pytest.fixture(autouse=True)
 def own_cache(monkeypatch, tmp_path):
     """Each test's own, beside its folder."""
@@ -73,23 +62,6 @@ def hidden_gpu(request, monkeypatch, tmp_path):
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
         monkeypatch.setattr(probe, "find_driver", lambda: None)
         monkeypatch.setattr(probe, "_PCI_DEVICES", tmp_path / "none")
-
-
-@pytest.fixture
-def command(capfd, monkeypatch, tmp_path):
-    """Runs a console script in this process, in an empty folder."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(name, *arguments, ok=True):
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        capfd.readouterr()
-        with pytest.raises(SystemExit) as ended:
-            getattr(_commands, name)()
-        outcome = Outcome(ended.value.code or 0, *capfd.readouterr())
-        assert outcome.status == 0 or not ok, outcome.err
-        return outcome
-
-    return run
 
 
 @pytest.fixture

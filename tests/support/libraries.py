@@ -13,6 +13,7 @@ import mtu_runtime
 from mtu_runtime import DeviceError, FrameError, ModelError, MtuError
 
 LANGUAGES = ("python", "c")
+_ONNXRUNTIME = ("libonnxruntime.so.*", "libonnxruntime.*.dylib", "onnxruntime.dll")
 
 
 def engine_class(language):
@@ -21,7 +22,7 @@ def engine_class(language):
 
 def onnxruntime_library():
     folder = Path(sys.modules["onnxruntime"].__file__).parent / "capi"
-    return next(folder.glob("libonnxruntime.so.*"))
+    return next(path for name in _ONNXRUNTIME for path in folder.glob(name))
 
 
 @functools.cache
