@@ -1,6 +1,6 @@
 """Frames, sessions and back ends, below the public interface."""
 
-from .._engine import EngineInfo
+from .._engine_info import EngineInfo
 from .._frames import check_size, host_frame, padded_side
 from .._loading import is_plan
 from .._made_up_clip import made_up_tiles, tiled
