@@ -3,7 +3,7 @@
 source "$(dirname "${BASH_SOURCE[0]}")/environment.sh"
 cross="$root/build/cross"
 export PATH="$cross/tools/bin:$PATH"
-unset CMAKE_C_COMPILER_LAUNCHER CMAKE_CXX_COMPILER_LAUNCHER # Zig has a cache of its own
+unset CMAKE_C_COMPILER_LAUNCHER CMAKE_CXX_COMPILER_LAUNCHER # the compiler is a command of several words
 
 declare -A zig_targets=(
   [manylinux_2_28_x86_64]=x86_64-linux-gnu.2.28
