@@ -50,8 +50,9 @@ def test_linked_clips_are_scored_once(command, small_onnx):
     (root / "alias").symlink_to("clip")
     (root / "clip" / "loop").symlink_to("..")
     (root / "halves").mkdir()
-    for side in ("blur", "sharp"):
-        (root / "halves" / side).symlink_to(f"../clip/{side}")
+    (root / "clip/sharp").rename(root / "halves/sharp")
+    (root / "clip/sharp").symlink_to("../halves/sharp")
+    (root / "halves/blur").symlink_to("../clip/blur")
     (root / "outside").symlink_to(Path(write_pairs("elsewhere")).absolute())
     report = json.loads(command("evaluate", small_onnx, root, "--json").out)
     assert (report["frames"], list(report["clips"])) == (12, ["clip/blur", "outside/clip/blur"])
