@@ -135,16 +135,18 @@ def test_local_workers_listen_on_loopback_and_stop_on_ctrl_c(unchanged, identity
     need_module("distributed")
     import psutil
 
-    arguments = (make_video("in.mp4", rate=100, seconds=10), "-o", "out.mkv", "--codec", "ffv1")
+    arguments = (make_video("in.mp4", rate=100, seconds=40), "-o", "out.mkv", "--codec", "ffv1")
     line = [*MTU_RUN, identity_onnx, *arguments, "--jobs", "2"]
     with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
         while run.poll() is None and (
             sum(p.stat().st_size > 0 for p in Path().glob("*progress/work-*/*.segment")) < 2
         ):
             time.sleep(0.02)
+        os.killpg(run.pid, signal.SIGSTOP)  # or the job could end while its sockets are listed
         family = [psutil.Process(run.pid), *psutil.Process(run.pid).children(recursive=True)]
         hosts = {link.laddr.ip for process in family for link in process.net_connections()}
         os.killpg(run.pid, signal.SIGINT)
+        os.killpg(run.pid, signal.SIGCONT)
         told = run.stderr.read()
     assert hosts == {"127.0.0.1"} and run.returncode == 130
     assert "out.partial.mkv" in told and "Traceback" not in told
