@@ -49,10 +49,6 @@ class Source(ABC):
     def is_rereadable(self) -> bool:
         return bool(self.files) and self.files[0].is_file()
 
-    @property
-    def items(self) -> Iterator[av.VideoFrame]:
-        return self.frames()
-
     def frames(self, start: int | None = None, lead: int = 0) -> Iterator[av.VideoFrame]:
         """The frames from the time `start` in ticks, after up to `lead` earlier ones."""
         unread, self._unread = self._unread, None
