@@ -1,9 +1,12 @@
 """Output that plays."""
 
+import os
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
+from mtu_runtime._jobs.meter import Meter
 from mtu_runtime._video.boxes import Box, _with_offsets_moved, find, packed
 from support.media import TONE, box, kinds, make_video, samples, video_stream
 
@@ -30,6 +33,20 @@ def test_crf_and_preset_leave_the_codec_alone(unchanged, name, made, output, wan
     outcome = unchanged(make_video(name, *made, seconds=0.25), *options)
     assert form(output) == wanted
     assert ("does not apply" in outcome.err) == (bool(options) and wanted[0] != "hevc")
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root may take real-time priority")
+def test_av1_leaves_no_thread_at_real_time_priority(unchanged, monkeypatch):
+    seen = set()
+
+    def note_policies(*_):
+        for thread in os.listdir("/proc/self/task"):
+            with suppress(ProcessLookupError):
+                seen.add(os.sched_getscheduler(int(thread)))
+
+    monkeypatch.setattr(Meter, "advance", note_policies)
+    unchanged(make_video("in.mkv"), "--codec", "libsvtav1", "-o", "out.mkv")
+    assert seen and os.SCHED_FIFO not in seen
 
 
 def test_ten_bits_stay_in_a_webm_that_is_asked_for(unchanged):

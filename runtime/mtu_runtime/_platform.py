@@ -9,9 +9,10 @@ import re
 import signal
 import stat
 import sys
+import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
@@ -164,3 +165,28 @@ else:
 
     def expand_wildcards(argument: str) -> list[str]:
         return [argument]
+
+
+@contextmanager
+def keeping_priority() -> Iterator[None]:
+    """Takes real-time priority back from this thread and from those that start meanwhile.
+
+    As root, SVT-AV1 gives them the highest, and every later thread and process inherits it. One
+    that then spins, as ONNX Runtime's do, starves the thread that it waits for, for ever.
+    """
+    if sys.platform != "linux":
+        yield
+        return
+    others = _thread_ids() - {threading.get_native_id()}
+    policy, priority = os.sched_getscheduler(0), os.sched_getparam(0)
+    try:
+        yield
+    finally:
+        for thread in _thread_ids() - others:
+            with suppress(ProcessLookupError):
+                if os.sched_getscheduler(thread) == os.SCHED_FIFO:
+                    os.sched_setscheduler(thread, policy, priority)
+
+
+def _thread_ids() -> set[int]:
+    return {threading.get_native_id(), *(int(t.name) for t in Path("/proc/self/task").glob("*"))}

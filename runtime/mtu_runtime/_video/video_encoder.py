@@ -8,6 +8,7 @@ from av.codec.context import Flags
 from av.sidedata.sidedata import Type
 from av.video.frame import PictureType
 
+from .._platform import keeping_priority
 from .float_frames import has_highlights
 from .libav import frame_side_data
 from .video_plan import BOTTOM_FIRST, VideoPlan
@@ -50,7 +51,8 @@ class VideoEncoder:
         if encoding.encoder == "libx265" and plan.muxer in ("mp4", "mov"):
             context.codec_tag = "hvc1"  # Apple's players take no other
         context.options = options
-        context.open()
+        with keeping_priority():
+            context.open()
         self.context: av.VideoCodecContext = context
 
     def encode(self, before: av.VideoFrame | None, after: av.VideoFrame) -> list[av.Packet]:
