@@ -97,7 +97,9 @@ def test_the_c_library_program_pipes_bytes_and_takes_any_name(tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, _platform.HANG_UP], ids=["interrupt", "hang-up"])
-def test_a_stopped_run_goes_on(run, monkeypatch, number):
+def test_a_stopped_run_goes_on(run, monkeypatch, request, number):
+    before = signal.signal(number, signal.SIG_DFL)  # under nohup, a hang-up is rightly ignored
+    request.addfinalizer(lambda: signal.signal(number, before))
     video = make_video("in.mkv")
     with monkeypatch.context() as patch:
         patch.setattr(Meter, "advance", lambda *_: signal.raise_signal(number))
