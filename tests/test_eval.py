@@ -102,6 +102,11 @@ def test_video_report_shows_a_darkening_model(shaken):
     assert abs(report["true_brightness_shift"]) < 1 and report["gain"] < -0.2
 
 
+def test_the_result_is_aligned_as_closely_as_the_input(shaken):
+    report = video_report(Changing(lambda frame: np.roll(frame, 2, axis=0)), shaken[0])
+    assert abs(report["gain"]) < 0.3
+
+
 def test_what_does_not_match_is_masked():
     sharp, later = (frame / np.float32(255) for frame in panning(2, 160, 240, speed=6))
     blurry = cv2.blur(sharp, (11, 1))

@@ -14,7 +14,7 @@ from mtu_runtime.internal.commands import progress_bar
 from mtu_runtime.internal.video import Excerpt, open_source, to_rgb
 
 from ._metrics import psnr
-from ._references import LEADS, aligned_reference, sharper_frames, sharpness
+from ._references import LEADS, aligned_reference, moved_onto, sharper_frames, sharpness
 from ._training_clip import Floats
 
 _MOST_SCORED = 40
@@ -102,9 +102,13 @@ def _scores(index: int, given: Floats, restored: Floats, later: Floats) -> dict[
     if reference is None:
         return None
     before, after, truth = (p[reference.matches] for p in (given, restored, reference.picture))
+    # Blur widens what is bright, and the flow follows it. One alignment would favour the input.
+    # The result's is found at the input's brightness, or the flow would hide a part of a shift.
+    levelled = (restored + (given - restored).mean()).clip(0, 1)
+    own_truth = moved_onto(levelled, later)[reference.matches]
     return {
         "frame": index,
-        "gain": psnr(after, truth) - psnr(before, truth),
+        "gain": psnr(after, own_truth) - psnr(before, truth),
         "brightness_shift": 255 * float((after - before).mean()),
         "true_brightness_shift": 255 * float((truth - before).mean()),
         "matched": float(reference.matches.mean()),

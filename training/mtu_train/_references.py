@@ -45,12 +45,7 @@ def sharper_frames(sharpnesses: Sequence[float]) -> dict[int, int]:
 def aligned_reference(blurry: Floats, later: Floats) -> Reference | None:
     """`later`, moved onto `blurry`, if enough of it matches and that part is still much sharper."""
     height, width = blurry.shape[:2]
-    shrink = min(_FLOW_SIDE / max(height, width), 1)
-    size = (max(round(width * shrink), 32), max(round(height * shrink), 32))
-    here, there = (
-        np.asarray(cv2.resize(p, size, interpolation=cv2.INTER_AREA), np.float32)
-        for p in (blurry, later)
-    )
+    here, there = _shrunk(blurry), _shrunk(later)
     forth, back = _flow(here, there), _flow(there, here)
     astray = np.linalg.norm(forth + _moved(back, forth, np.nan), axis=2)
     unlike = np.abs(cv2.GaussianBlur(_moved(there, forth, 0) - here, (0, 0), 4)).max(2)
@@ -59,10 +54,23 @@ def aligned_reference(blurry: Floats, later: Floats) -> Reference | None:
     matches = cv2.resize(agree, (width, height), interpolation=cv2.INTER_NEAREST).astype(bool)
     if matches.mean() < _LEAST_MATCHED:
         return None
-    flow = cv2.resize(forth, (width, height)) * np.array([width, height]) / size
-    picture = _moved(later, flow, 0).clip(0, 1)
+    picture = moved_onto(blurry, later)
     before, after = (_edge_energy(p)[matches].mean() for p in (blurry, picture))
     return Reference(picture, matches) if after > _SHARPER * before else None
+
+
+def moved_onto(picture: Floats, later: Floats) -> Floats:
+    height, width = picture.shape[:2]
+    flow = _flow(_shrunk(picture), _shrunk(later))
+    enlargement = np.array([width, height]) / flow.shape[1::-1]
+    return _moved(later, cv2.resize(flow, (width, height)) * enlargement, 0).clip(0, 1)
+
+
+def _shrunk(picture: Floats) -> Floats:
+    height, width = picture.shape[:2]
+    shrink = min(_FLOW_SIDE / max(height, width), 1)
+    size = (max(round(width * shrink), 32), max(round(height * shrink), 32))
+    return np.asarray(cv2.resize(picture, size, interpolation=cv2.INTER_AREA), np.float32)
 
 
 def _edge_energy(picture: Floats) -> Floats:
