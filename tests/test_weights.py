@@ -34,7 +34,9 @@ def shaken(exponent):
     return film(rng, [layer], camera, 8, (160, 128))
 
 
-@pytest.mark.parametrize("exponent", [2.2])
+@pytest.mark.parametrize(
+    ("shipped", "exponent"), [(1, 2.2), (2, 1), (2, 2.2)], indirect=["shipped"]
+)
 def test_they_sharpen_a_clip(shipped, exponent):
     clip = shaken(exponent)
     assert psnr(shipped(clip.blurry), clip.sharp) > psnr(clip.blurry, clip.sharp) + 0.5

@@ -22,6 +22,7 @@ train() { # OUTPUT OPTION...
   mtu-train --sharp "$runs/photos" -o "$runs/$1.safetensors" "${@:2}"
 }
 train first "$@"
-train mtu2 --checkpoint "$runs/first.safetensors" --steps 10000 --learning-rate 0.0004 --seed 1 "$@"
-train mtu1 --checkpoint "$runs/mtu2.safetensors" --stacks 1 --steps 2000 "$@"
+train second --checkpoint "$runs/first.safetensors" --steps 10000 --learning-rate 0.0004 --seed 1 "$@"
+train mtu2 --checkpoint "$runs/second.safetensors" --steps 8000 --learning-rate 0.0004 --seed 7 "$@"
+train mtu1 --checkpoint "$runs/second.safetensors" --stacks 1 --steps 2000 "$@"
 python "$root/training/ship.py" "$runs"/mtu{1,2}.safetensors
