@@ -54,16 +54,19 @@ def aligned_reference(blurry: Floats, later: Floats) -> Reference | None:
     matches = cv2.resize(agree, (width, height), interpolation=cv2.INTER_NEAREST).astype(bool)
     if matches.mean() < _LEAST_MATCHED:
         return None
-    picture = moved_onto(blurry, later)
+    picture = _moved_at_full_size(later, forth)
     before, after = (_edge_energy(p)[matches].mean() for p in (blurry, picture))
     return Reference(picture, matches) if after > _SHARPER * before else None
 
 
 def moved_onto(picture: Floats, later: Floats) -> Floats:
+    return _moved_at_full_size(later, _flow(_shrunk(picture), _shrunk(later)))
+
+
+def _moved_at_full_size(picture: Floats, flow: Floats) -> Floats:
     height, width = picture.shape[:2]
-    flow = _flow(_shrunk(picture), _shrunk(later))
     enlargement = np.array([width, height]) / flow.shape[1::-1]
-    return _moved(later, cv2.resize(flow, (width, height)) * enlargement, 0).clip(0, 1)
+    return _moved(picture, cv2.resize(flow, (width, height)) * enlargement, 0).clip(0, 1)
 
 
 def _shrunk(picture: Floats) -> Floats:
