@@ -35,7 +35,9 @@ def shaken(exponent):
 
 
 @pytest.mark.parametrize(
-    ("shipped", "exponent"), [(1, 2.2), (2, 1), (2, 2.2)], indirect=["shipped"]
+    ("shipped", "exponent"),
+    [(2, 1), *((stacks, 2.2) for stacks in shipped_checkpoints())],
+    indirect=["shipped"],
 )
 def test_they_sharpen_a_clip(shipped, exponent):
     clip = shaken(exponent)
