@@ -7,8 +7,6 @@ input frames are all cut at the patch's present place, so they move as in a full
 tells the aligner where the last step's state lies.
 """
 
-import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +16,11 @@ from torch import Tensor
 from mtu_export.internal import RADIUS, State, window_at
 from mtu_runtime.internal.model_format import CELL
 
-from ._footage import Footage
 from ._recipe import Recipe
+from ._shelves import Shelves
 from ._training_clip import TrainingClip
 
 _TRACKS_PER_SLOT = 24  # tracks take turns, so that successive steps see different content
-_SHELVED_CLIPS = 120  # with few, the weights chase the cameras of the moment
-_USES_PER_CLIP = 4  # a clip holds many patches, and costs more to make than one to learn from
 _LONG_TRACK = 48  # frames; a few tracks run this long, so that the state learns not to drift
 
 
@@ -99,17 +95,9 @@ class Track:
         )
 
 
-@dataclass
-class _Shelved:
-    clip: TrainingClip
-    uses: int = 0
-
-
 class TrackPool:
-    def __init__(self, footage: Footage, recipe: Recipe, rng: np.random.Generator) -> None:
-        self._footage, self._recipe, self._rng = footage, recipe, rng
-        self._mix = {k: v for k, v in recipe.mix.items() if k != "real" or footage.pairs}
-        self._shelves: dict[tuple[str, int], _Shelved] = {}
+    def __init__(self, shelves: Shelves, recipe: Recipe, rng: np.random.Generator) -> None:
+        self._shelves, self._recipe, self._rng = shelves, recipe, rng
         self._tracks: dict[int, Track] = {}
 
     def draw(self, patch: int) -> list[Track]:
@@ -120,15 +108,5 @@ class TrackPool:
         for slot in chosen:
             track = self._tracks.get(slot)
             if track is None or track.finished or track.patch != patch:
-                self._tracks[slot] = Track(self._rng, self._clip(), self._recipe, patch)
+                self._tracks[slot] = Track(self._rng, self._shelves.take(), self._recipe, patch)
         return [self._tracks[slot] for slot in chosen]
-
-    def _clip(self) -> TrainingClip:
-        odds = np.array(list(self._mix.values()))
-        kind = str(self._rng.choice(list(self._mix), p=odds / odds.sum()))
-        place = (kind, int(self._rng.integers(math.ceil(_SHELVED_CLIPS * self._mix[kind]))))
-        if place not in self._shelves or self._shelves[place].uses == _USES_PER_CLIP:
-            clip = self._footage.clip(self._rng, kind, varied=not self._recipe.as_published)
-            self._shelves[place] = _Shelved(clip)
-        self._shelves[place].uses += 1
-        return self._shelves[place].clip

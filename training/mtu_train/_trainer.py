@@ -17,6 +17,7 @@ from ._objective import Objective
 from ._optimiser import Soap
 from ._progress import Origin, Progress, save_progress
 from ._recipe import Recipe
+from ._shelves import Shelves, clip_maker
 from ._tracks import Track, TrackPool
 
 _AVERAGED_STEPS = 300
@@ -44,6 +45,7 @@ class Trainer:
             _fast_layers.accelerate(self._objective)
             self._shard = _CLIPS_PER_SHARD
             self._workers = ThreadPoolExecutor(torch.get_num_threads(), initializer=_start_worker)
+        self._clip_maker = clip_maker() if torch.get_num_threads() > 1 else None
         self._optimiser: torch.optim.Optimizer = (
             torch.optim.Adam(self._objective.parameters())
             if recipe.as_published
@@ -120,7 +122,8 @@ class Trainer:
 
     def _restart_tracks(self) -> None:
         self._rng = np.random.default_rng([self._seed, self.step, self._bad_steps])
-        self._pool = TrackPool(self._footage, self._recipe, self._rng)
+        shelves = Shelves(self._footage, self._recipe, self._rng, self._clip_maker)
+        self._pool = TrackPool(shelves, self._recipe, self._rng)
 
     def _skip_bad_step(self) -> None:
         self._bad_steps += 1

@@ -1,0 +1,63 @@
+"""The clips that tracks are cut from: each is used a few times, then replaced."""
+
+import math
+import os
+import sys
+from collections import defaultdict, deque
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ._footage import Footage
+from ._recipe import Recipe
+from ._training_clip import TrainingClip
+
+_SHELVED_CLIPS = 120  # with few, the weights chase the cameras of the moment
+_USES_PER_CLIP = 4  # a clip holds many patches, and costs more to make than one to learn from
+_CLIPS_AHEAD = 3  # of each kind
+_MAKER_NICENESS = 10
+
+
+def clip_maker() -> Executor:
+    """A thread that fills the time in which the others wait, and does not hold them up."""
+    if sys.platform != "linux":  # elsewhere, niceness is the whole process's
+        return ThreadPoolExecutor(1)
+    return ThreadPoolExecutor(1, initializer=partial(os.nice, _MAKER_NICENESS))
+
+
+@dataclass
+class _Shelved:
+    clip: TrainingClip
+    uses: int = 0
+
+
+class Shelves:
+    """A `maker` makes clips ahead of need. Each has its own seed, so they are the same without."""
+
+    def __init__(
+        self, footage: Footage, recipe: Recipe, rng: np.random.Generator, maker: Executor | None
+    ) -> None:
+        self._make = partial(footage.clip, varied=not recipe.as_published)
+        self._rng, self._maker = rng, maker
+        self._mix = {k: v for k, v in recipe.mix.items() if k != "real" or footage.pairs}
+        self._places: dict[tuple[str, int], _Shelved] = {}
+        self._ordered: dict[str, deque[Callable[[], TrainingClip]]] = defaultdict(deque)
+
+    def take(self) -> TrainingClip:
+        odds = np.array(list(self._mix.values()))
+        kind = str(self._rng.choice(list(self._mix), p=odds / odds.sum()))
+        place = (kind, int(self._rng.integers(math.ceil(_SHELVED_CLIPS * self._mix[kind]))))
+        if place not in self._places or self._places[place].uses == _USES_PER_CLIP:
+            self._places[place] = _Shelved(self._new_clip(kind))
+        self._places[place].uses += 1
+        return self._places[place].clip
+
+    def _new_clip(self, kind: str) -> TrainingClip:
+        ordered = self._ordered[kind]
+        while len(ordered) <= _CLIPS_AHEAD:
+            make = partial(self._make, self._rng.spawn(1)[0], kind)
+            ordered.append(self._maker.submit(make).result if self._maker else make)
+        return ordered.popleft()()
