@@ -6,7 +6,7 @@ import pytest
 import skimage.data
 
 from mtu_train import _curves
-from mtu_train._camera import Camera
+from mtu_train._camera import Camera, random_camera
 from mtu_train._synthesis import Layer, film, random_path
 from mtu_train._training_clip import estimate_flow
 
@@ -69,3 +69,13 @@ def test_lens_sensor_and_sharpening_act_on_the_picture():
     )
     assert 1.1 * detail(soft) < detail(plain) < detail(crisp) / 1.1
     assert 25 < cv2.PSNR(mosaic[0], plain[0]) < 45
+
+
+def test_only_blended_frames_have_ghosts_and_they_keep_their_brightness():
+    rng = np.random.default_rng(0)
+    cameras = [random_camera(rng, blurs=True) for _ in range(200)]
+    blended = [camera for camera in cameras if camera.subframes]
+    assert 30 < len(blended) < 60
+    for camera in blended:
+        black, grey, white = camera.to_light(np.uint8([[0, 100, 200]]))[0]
+        assert grey == pytest.approx((black + white) / 2) and not camera.noise

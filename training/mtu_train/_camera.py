@@ -56,14 +56,23 @@ def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
     def sometimes(chance: float, least: float, most: float) -> float:
         return rng.uniform(least, most) if rng.random() < chance else 0.0
 
+    readout = sometimes(0.5, 0.2, 1.0) / 720
+    if blurs and rng.random() < 0.22:  # finished frames of fast video, blended as pixel values
+        return Camera(
+            exposure=sometimes(0.2, 0.5, 1.0) or 1.0,
+            curve=gamma(1),
+            readout=readout,
+            subframes=int(rng.choice([5, 7, 7, 9, 11, 13])),
+            softness=sometimes(0.3, 0.4, 0.8),
+            sharpening=sometimes(0.3, 0.2, 0.8),
+        )
     exposure = sometimes(0.55, 0.75, 1.0) or rng.uniform(0.1, 0.8)
     mosaic = rng.random() < 0.15
     return Camera(
         exposure=exposure if blurs else 0.0,
         curve=random_curve(rng),
         highlight_gain=sometimes(0.2, 1, 4) or 1.0,
-        readout=sometimes(0.5, 0.2, 1.0) / 720,
-        subframes=int(sometimes(0.12, 7, 14)),
+        readout=readout,
         softness=sometimes(1.0 if mosaic else 0.15, 0.5, 1.1),
         noise=sometimes(0.35, 0, 1) ** 2 * (8 if blurs else 12),
         mosaic=mosaic,

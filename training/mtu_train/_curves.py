@@ -69,7 +69,7 @@ def hlg() -> Curve:
 
 
 def random_curve(rng: np.random.Generator) -> Curve:
-    match rng.choice(5, p=[0.38, 0.27, 0.14, 0.16, 0.05]):
+    match rng.choice(5, p=[0.15, 0.33, 0.2, 0.26, 0.06]):
         case 0:
             return gamma(1)
         case 1:
