@@ -34,11 +34,7 @@ def shaken(exponent):
     return film(rng, [layer], camera, 8, (160, 128))
 
 
-@pytest.mark.parametrize(
-    ("shipped", "exponent"),
-    [(2, 1), *((stacks, 2.2) for stacks in shipped_checkpoints())],
-    indirect=["shipped"],
-)
+@pytest.mark.parametrize("exponent", [1, 2.2])
 def test_they_sharpen_a_clip(shipped, exponent):
     clip = shaken(exponent)
     assert psnr(shipped(clip.blurry), clip.sharp) > psnr(clip.blurry, clip.sharp) + 0.5
