@@ -68,12 +68,14 @@ def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
         )
     exposure = sometimes(0.55, 0.75, 1.0) or rng.uniform(0.1, 0.8)
     mosaic = rng.random() < 0.15
+    # Without soft pictures, the network takes all softness for motion blur, and overshoots.
+    softness = sometimes(0.22, 1.0, 3.0) or sometimes(1.0 if mosaic else 0.15, 0.5, 1.1)
     return Camera(
         exposure=exposure if blurs else 0.0,
         curve=random_curve(rng),
         highlight_gain=sometimes(0.2, 1, 4) or 1.0,
         readout=readout,
-        softness=sometimes(1.0 if mosaic else 0.15, 0.5, 1.1),
+        softness=softness,
         noise=sometimes(0.35, 0, 1) ** 2 * (8 if blurs else 12),
         mosaic=mosaic,
         sharpening=sometimes(0.7 if mosaic else 0.15, 0.2, 1.0),

@@ -9,9 +9,9 @@ from ._pairs import Image
 
 def sometimes_compressed(rng: np.random.Generator, frames: Image) -> Image:
     draw = rng.random()
-    if draw < 0.3:
-        return _through_h264(frames, crf=int(rng.integers(15, 30)))
-    if draw < 0.35:
+    if draw < 0.33:
+        return _through_h264(frames, crf=int(rng.integers(16, 35)))
+    if draw < 0.37:
         return _through_jpeg(frames, quality=int(rng.integers(55, 96)))
     return frames
 

@@ -18,6 +18,7 @@ from ._training_clip import TrainingClip, estimate_flow
 
 CLIP_FRAMES = 13
 _LEAST_SCALE = 0.33  # a session's `scale` gives the model frames shrunk by area
+_SHORT_EXPOSURE = 0.6
 
 
 class Footage:
@@ -79,6 +80,8 @@ class Footage:
 
     def _filmed(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
         speed = float(np.clip(rng.lognormal(np.log(12), 0.7), 1, 36))
+        if 0 < camera.exposure < _SHORT_EXPOSURE:  # else fast motion would always mean long blur
+            speed = min(speed * rng.uniform(1, 3), 48)
         shake = random_path(rng, CLIP_FRAMES, speed)
         layers = [Layer(camera.to_light(self._picture(rng)), shake)]
         for _ in range(rng.choice(3, p=[0.55, 0.35, 0.1])):
@@ -107,7 +110,7 @@ class Footage:
         # The busiest of a few, since a blank wall teaches little.
         crops = [
             self._crop(rng, [self._source(rng, from_pairs)], rng.uniform(_LEAST_SCALE, 1), side)[0]
-            for _ in range(1 if from_pairs else rng.integers(2, 5))
+            for _ in range(1 if from_pairs else rng.integers(1, 5))
         ]
         return max(crops, key=lambda crop: np.abs(np.diff(crop[::8, :, 1].astype(int))).mean())
 
