@@ -11,6 +11,7 @@ from mtu_export._checkpoint import load_model, save_model
 from mtu_export._graph import weights_digest
 from mtu_runtime import Engine, Session
 from mtu_train._camera import Camera
+from mtu_train._compression import _through_h264
 from mtu_train._curves import gamma
 from mtu_train._hard_inputs import hard_clips, peak_activations
 from mtu_train._start import scale_quarter_size
@@ -27,21 +28,28 @@ def shipped(request, tmp_path_factory):
         yield lambda frames: list(session.process(frames))
 
 
-def shaken(exponent):
+def shaken(camera, speed=9):
     """Of a photograph that the weights never saw."""
-    rng, camera = np.random.default_rng(3), Camera(curve=gamma(exponent))
-    layer = Layer(camera.to_light(skimage.data.astronaut()), random_path(rng, 8, 9))
+    rng = np.random.default_rng(3)
+    layer = Layer(camera.to_light(skimage.data.astronaut()), random_path(rng, 8, speed))
     return film(rng, [layer], camera, 8, (160, 128))
 
 
 @pytest.mark.parametrize("exponent", [1, 2.2])
 def test_they_sharpen_a_clip(shipped, exponent):
-    clip = shaken(exponent)
+    clip = shaken(Camera(curve=gamma(exponent)))
     assert psnr(shipped(clip.blurry), clip.sharp) > psnr(clip.blurry, clip.sharp) + 0.5
 
 
+def test_they_do_no_harm_to_soft_compressed_footage(shipped):
+    """Weights that take a soft lens for motion blur overshoot here, and lose over a decibel."""
+    clip = shaken(Camera(softness=2, exposure=0.3), speed=24)
+    stored = _through_h264(clip.blurry, crf=30)
+    assert psnr(shipped(stored), clip.sharp) > psnr(stored, clip.sharp) - 0.5
+
+
 def test_they_leave_a_sharp_clip_alone(shipped):
-    sharp = shaken(2.2).sharp
+    sharp = shaken(Camera()).sharp
     assert psnr(shipped(sharp), sharp) > 36
 
 

@@ -25,7 +25,9 @@ train first "$@"
 train second --checkpoint "$runs/first.safetensors" --steps 10000 --learning-rate 0.0004 --seed 1 "$@"
 train third --checkpoint "$runs/second.safetensors" --steps 8000 --learning-rate 0.0004 --seed 7 "$@"
 train fourth --checkpoint "$runs/third.safetensors" --steps 9500 --learning-rate 0.0004 --seed 8 "$@"
-train mtu2 --checkpoint "$runs/fourth.safetensors" --steps 6000 --learning-rate 0.0004 --seed 11 "$@"
-train mtu1 --checkpoint "$runs/fourth.safetensors" --stacks 1 --steps 9000 --learning-rate 0.0004 \
+train fifth --checkpoint "$runs/fourth.safetensors" --steps 6000 --learning-rate 0.0004 --seed 11 "$@"
+train mtu2 --checkpoint "$runs/fifth.safetensors" --steps 5700 --learning-rate 0.00035 --seed 15 "$@"
+train shrunk --checkpoint "$runs/fourth.safetensors" --stacks 1 --steps 9000 --learning-rate 0.0004 \
   --seed 12 "$@"
+train mtu1 --checkpoint "$runs/shrunk.safetensors" --steps 4500 --learning-rate 0.00035 --seed 18 "$@"
 python "$root/training/ship.py" "$runs"/mtu{1,2}.safetensors
