@@ -19,7 +19,7 @@ from mtu_train._pairs import find_pairs
 from mtu_train._recipe import Recipe
 from mtu_train._start import balance, grow, scale_quarter_size
 from support.media import write_frames
-from support.models import DATA, as_type, in_pytorch, panning, psnr, random_model
+from support.models import DATA, as_type, in_pytorch, panning, random_model
 from support.pairs import LAYOUTS, write_pairs
 
 TINY = (
@@ -166,11 +166,14 @@ def test_hidden_files_and_links_add_no_material(tmp_path):
     assert [path.name for path in (*material.photos, *material.videos)] == ["a.jpg", "b.mp4"]
 
 
-def test_grown_model_starts_as_its_source():
+def test_grown_stacks_share_the_correction_of_the_last():
     source, grown = random_model(2, 6, 1), random_model(4, 6, 1, seed=1)
+    source.HGs[1].enc2[0].weight.zero_()  # so that every copy makes the very same correction
     grow(grown, source)
     frames = as_type(panning(4), np.float32)
-    assert psnr(in_pytorch(grown, frames), in_pytorch(source, frames), 1) > 45
+    np.testing.assert_allclose(in_pytorch(grown, frames), in_pytorch(source, frames), atol=1e-5)
+    for stack in grown.HGs[1:]:
+        torch.testing.assert_close(3 * stack.dec2[0].weight, source.HGs[1].dec2[0].weight)
 
 
 def test_balance_undoes_the_scaling_of_shipped_weights():

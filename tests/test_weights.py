@@ -14,10 +14,10 @@ from mtu_train._camera import Camera
 from mtu_train._compression import _through_h264
 from mtu_train._curves import gamma
 from mtu_train._hard_inputs import hard_clips, peak_activations
-from mtu_train._start import scale_quarter_size
+from mtu_train._start import grow, scale_quarter_size
 from mtu_train._synthesis import Layer, film, random_path
 from mtu_weights import shipped_checkpoints
-from support.models import psnr, random_model, saved_onnx
+from support.models import as_type, in_pytorch, psnr, random_model, saved_onnx
 from support.tools import ROOT
 
 
@@ -58,6 +58,18 @@ def test_they_stay_far_from_fp16_overflow_on_noise(stacks):
     noise = np.random.default_rng(0).integers(0, 256, (6, 64, 64, 3), np.uint8)
     peaks = peak_activations(load_model(None, stacks=stacks), [noise])
     assert 0 < max(map(max, peaks.values())) < 2000
+
+
+def test_a_model_grown_from_them_keeps_most_of_their_gain():
+    source, grown = load_model(None), random_model(4)
+    grow(grown, source)
+    clip = shaken(Camera())
+    blurry, sharp = (as_type(frames, np.float32) for frames in (clip.blurry, clip.sharp))
+    before, after = (
+        psnr(in_pytorch(model, blurry), sharp, 1) - psnr(blurry, sharp, 1)
+        for model in (source, grown)
+    )
+    assert after > 0.75 * before
 
 
 def test_the_default_model_holds_the_two_stack_weights():

@@ -13,7 +13,6 @@ from mtu_export.internal import Mtu, Stack
 
 _PICTURE_GAIN = 1.5
 _EDGE_GAIN = 6.0  # differences between neighbouring pixels are small beside the pixels
-_NEW_STACK_GAIN = 1 / 256  # at zero, its last ReLU would pass no gradient
 
 
 @torch.no_grad()
@@ -30,8 +29,8 @@ def initialise(model: Mtu) -> None:
 def grow(model: Mtu, source: Mtu) -> None:
     """Take what `source` has, when it differs only in its stack count.
 
-    A new stack starts as a copy of the last, turned down until it all but passes its input on. So
-    the grown model starts as good as its source.
+    New stacks are copies of the last, and all of them take an equal share of its correction. That
+    costs a little at first, but a copy that is turned down to nothing closes its ReLUs and idles.
     """
     own = model.state_dict()
     shared = {name: value for name, value in source.state_dict().items() if name in own}
@@ -41,11 +40,14 @@ def grow(model: Mtu, source: Mtu) -> None:
     for stack in model.HGs[source.variant.stacks :]:
         assert isinstance(stack, Stack)
         stack.load_state_dict(source.HGs[-1].state_dict())
-        for parameter in stack.dec2.parameters():
-            parameter.mul_(_NEW_STACK_GAIN)
         weights, bias = stack.enc1.parameters()
         weights.zero_()[:, : len(bias), 2, 2] = torch.eye(len(bias))
         bias.zero_()
+    sharing = model.HGs[source.variant.stacks - 1 :]
+    for stack in sharing:
+        assert isinstance(stack, Stack)
+        for parameter in stack.dec2.parameters():
+            parameter.div_(len(sharing))
 
 
 @torch.no_grad()
