@@ -50,7 +50,7 @@ def shipped(stacks: int, threads: int) -> Engine:
 
 
 def print_table(footage: Footage, threads: int, rounds: int) -> None:
-    engines = {stacks: shipped(stacks, threads) for stacks in (2, 1)}
+    engines = {stacks: shipped(stacks, threads) for stacks in (4, 2, 1)}
     rows = {
         f"{stacks} | {scale}": (engines[stacks], scale) for stacks in engines for scale in SCALES
     }

@@ -53,7 +53,7 @@ def test_faithful_export_passes_on_a_video_of_odd_size(check, small_onnx, tmp_pa
     assert report["passed"] and report["same_weights"] and len(report["runs"][0]["frames"]) == 5
 
 
-@pytest.mark.parametrize("stacks", [1, 2])
+@pytest.mark.parametrize("stacks", [1, 2, 4])
 def test_shipped_fp16_passes_and_admits_to_fp32_on_a_cpu(command, stacks):
     command("export", "--stacks", stacks, "--fp16", "-o", "m.onnx")
     report = command("check", "m.onnx", "--frames", 4, "--device", "cpu").out

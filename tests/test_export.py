@@ -105,7 +105,7 @@ def test_stale_plan_is_removed(command, small_checkpoint):
     ("arguments", "words"),
     [
         (["--checkpoint", DATA / "tiny-four-stacks.pytorch", "--stacks", 2], ["is 2", "4-stack"]),
-        (["--stacks", 10], ["1 and 2", "--checkpoint", "mtu-train"]),
+        (["--stacks", 10], ["1, 2 and 4", "--checkpoint", "mtu-train"]),
         (["--match-every-stack"], ["motion layer"]),
         (["--size", "big"], ["1280x720"]),
         (["--size", "9000x10"], ["8192"]),

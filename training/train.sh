@@ -27,7 +27,9 @@ train third --checkpoint "$runs/second.safetensors" --steps 8000 --learning-rate
 train fourth --checkpoint "$runs/third.safetensors" --steps 9500 --learning-rate 0.0004 --seed 8 "$@"
 train fifth --checkpoint "$runs/fourth.safetensors" --steps 6000 --learning-rate 0.0004 --seed 11 "$@"
 train mtu2 --checkpoint "$runs/fifth.safetensors" --steps 5700 --learning-rate 0.00035 --seed 15 "$@"
+train mtu4 --checkpoint "$runs/mtu2.safetensors" --stacks 4 --steps 7700 --learning-rate 0.0004 \
+  --seed 16 "$@"
 train shrunk --checkpoint "$runs/fourth.safetensors" --stacks 1 --steps 9000 --learning-rate 0.0004 \
   --seed 12 "$@"
 train mtu1 --checkpoint "$runs/shrunk.safetensors" --steps 4500 --learning-rate 0.00035 --seed 18 "$@"
-python "$root/training/ship.py" "$runs"/mtu{1,2}.safetensors
+python "$root/training/ship.py" "$runs"/mtu{1,2,4}.safetensors

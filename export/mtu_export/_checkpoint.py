@@ -55,8 +55,9 @@ def save_model(model: Mtu, path: Path, dtype: torch.dtype = torch.float32) -> No
 def _shipped(stacks: int) -> Path:
     shipped = shipped_checkpoints()
     if stacks not in shipped:
+        *fewer, most = map(str, shipped)
         raise ModelError(
-            f"No weights ship for --stacks {stacks}, only for {' and '.join(map(str, shipped))}. "
+            f"No weights ship for --stacks {stacks}, only for {', '.join(fewer)} and {most}. "
             "Give your own with --checkpoint, or make them with mtu-train."
         )
     return shipped[stacks]
