@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mtu_runtime import ModelError
-from mtu_runtime.internal.commands import require_model_file, write_whole
+from mtu_runtime.internal.commands import listed, require_model_file, write_whole
 from mtu_weights import shipped_checkpoints
 
 from ._model import Mtu, Variant
@@ -55,9 +55,8 @@ def save_model(model: Mtu, path: Path, dtype: torch.dtype = torch.float32) -> No
 def _shipped(stacks: int) -> Path:
     shipped = shipped_checkpoints()
     if stacks not in shipped:
-        *fewer, most = map(str, shipped)
         raise ModelError(
-            f"No weights ship for --stacks {stacks}, only for {', '.join(fewer)} and {most}. "
+            f"No weights ship for --stacks {stacks}, only for {listed([*map(str, shipped)])}. "
             "Give your own with --checkpoint, or make them with mtu-train."
         )
     return shipped[stacks]

@@ -1,4 +1,4 @@
-"""The exceptions of every mtu-deblur package."""
+"""The exceptions of every mtu-deblur package, and the wording that their messages share."""
 
 
 class MtuError(Exception):
@@ -15,3 +15,7 @@ class FrameError(MtuError, ValueError):
 
 class DeviceError(MtuError):
     """The device is missing, has failed, or is out of memory."""
+
+
+def listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -20,11 +20,10 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
-from .._errors import MtuError
+from .._errors import MtuError, listed
 from .._files import write_whole
 from .._platform import open_lock, remove_lock, sync, take_lock
 from .._video.destination import Destination
-from .._video.output import listed
 
 FORMAT, SUFFIX = 1, ".mtu-progress"
 _LONGEST_NAME = 200  # bytes, which leaves room for the suffix

@@ -8,6 +8,8 @@ from typing import Protocol
 
 import av
 
+from .._errors import listed
+
 
 class Encoder(Protocol):
     warnings: set[str]
@@ -41,7 +43,3 @@ class Output(Protocol):
 
 def loss_notice(losses: list[str], advice: str = "") -> list[str]:
     return [f"warning: The output loses {listed(losses)}.{advice}"] if losses else []
-
-
-def listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -9,10 +9,10 @@ from typing import Any
 import av
 from av.stream import Stream
 
+from .._errors import listed
 from .demuxing import Demuxer, is_cover, time_of
 from .libav import codec_name, codec_tag
 from .muxing import MP4_MUXERS, Y4M, Track
-from .output import listed
 from .rehearsal import Rehearsal
 from .side_streams import COPY, ways_to_carry
 from .video_source import VideoSource

@@ -6,11 +6,11 @@ from contextlib import closing, suppress
 from functools import cached_property
 from pathlib import Path
 
-from .._errors import MtuError
+from .._errors import MtuError, listed
 from .arranging import Arranger
 from .encoders import Quality
 from .muxing import MP4_MUXERS, MUXERS, REFUSALS, Contents, Muxer, is_write_error
-from .output import Encoded, listed, loss_notice
+from .output import Encoded, loss_notice
 from .picture_notes import never_kept
 from .rehearsal import Rehearsal
 from .source import Source

@@ -1,6 +1,7 @@
 """Options, notices and safe writing, for the commands."""
 
 from .._console import INTERRUPTED, notice, parse_size, progress_bar
+from .._errors import listed
 from .._files import require_model_file, write_whole
 from .._options import (
     Device,
@@ -23,6 +24,7 @@ __all__ = [
     "ScaleOption",
     "StrengthOption",
     "ThreadsOption",
+    "listed",
     "notice",
     "open_engine",
     "parse_size",
