@@ -10,6 +10,7 @@ from ._pairs import Image
 from ._training_clip import Floats
 
 _SENSOR_WHITE = 65535
+_SHORTEST_EXPOSURE = 0.12
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
             softness=sometimes(0.3, 0.4, 0.8),
             sharpening=sometimes(0.3, 0.2, 0.8),
         )
-    exposure = sometimes(0.55, 0.75, 1.0) or rng.uniform(0.1, 0.8)
+    # Real shutters are mostly short. A network that expects long ones eats thin shapes.
+    exposure = float(np.exp(rng.uniform(np.log(_SHORTEST_EXPOSURE), 0)))
     mosaic = rng.random() < 0.15
     # Without soft pictures, the network takes all softness for motion blur, and overshoots.
     softness = sometimes(0.22, 1.0, 3.0) or sometimes(1.0 if mosaic else 0.15, 0.5, 1.1)

@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from ._pairs import Image
+from ._training_clip import Floats
 
 
 def drawn_picture(rng: np.random.Generator, side: int) -> Image:
@@ -31,9 +32,39 @@ def drawn_picture(rng: np.random.Generator, side: int) -> Image:
                 end = (rng.normal((x, y), 5 * width)).astype(int).tolist()
                 cv2.line(picture, (x, y), end, colour(), int(rng.integers(1, 6)))
             case _:
-                text = "".join(rng.choice(list(string.ascii_letters + string.digits + "  "), 9))
-                scale = rng.uniform(0.7, 3)
+                text, scale = _words(rng, 9), rng.uniform(0.7, 3)
                 cv2.putText(
                     picture, text, (x, y), int(rng.integers(5)), scale, colour(), int(2 * scale)
                 )
     return cv2.resize(picture, (side, side), interpolation=cv2.INTER_AREA)  # type: ignore[return-value]
+
+
+def drawn_title(rng: np.random.Generator, height: int, width: int) -> Floats:
+    """Lines of text, outlined, boxed or bare, and perhaps a logo, as premultiplied RGBA.
+
+    They fill much of the picture, so that most patches meet one.
+    """
+    letters = np.zeros((2 * height, 2 * width), np.uint8)  # drawn large, for smooth edges
+    scale, font = np.exp(rng.uniform(np.log(0.7), np.log(3.5))), int(rng.integers(5))
+    thickness = max(round(scale * rng.uniform(1, 2.6)), 1)
+    spacing = int(scale * rng.uniform(34, 70) + rng.uniform(0, 70))
+    for baseline in range(int(rng.integers(spacing)), 2 * height, spacing):
+        corner = (int(rng.integers(-width // 2, width // 2)), baseline)
+        cv2.putText(letters, _words(rng, 40), corner, font, scale, (255,), thickness, cv2.LINE_AA)
+    if rng.random() < 0.3:
+        centre, axes = rng.uniform(0, 2, 2) * (width, height), rng.uniform(30, 160, 2)
+        cv2.ellipse(letters, (centre, axes, 0), (255,), int(rng.choice([-1, 4, 10])), cv2.LINE_AA)  # type: ignore[arg-type]
+    margin = int(rng.choice([0, 2, 4, 20], p=[0.3, 0.3, 0.25, 0.15]))  # the widest is a box
+    backing = cv2.dilate(letters, np.ones((2 * margin + 1, 2 * margin + 1), np.uint8))
+    front, back = (
+        cv2.resize(mask, (width, height), interpolation=cv2.INTER_AREA)[..., None] / 255
+        for mask in (letters, backing)
+    )
+    ink = np.full(3, rng.uniform(225, 255)) if rng.random() < 0.65 else rng.uniform(0, 255, 3)
+    paper = np.zeros(3) if rng.random() < 0.8 else rng.uniform(0, 255, 3)
+    title = np.concatenate([front * ink + (back - front) * paper, back], 2, dtype=np.float32)
+    return title * np.float32(1 if rng.random() < 0.8 else rng.uniform(0.3, 0.9))
+
+
+def _words(rng: np.random.Generator, length: int) -> str:
+    return "".join(rng.choice(list(string.ascii_letters + string.digits + " " * 8), length))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar
 
 import cv2
 import numpy as np
@@ -11,29 +12,33 @@ from ._camera import Camera, random_camera
 from ._compression import sometimes_compressed
 from ._curves import random_grade
 from ._drawn import drawn_picture
-from ._material import Material, checked_size, read_photo, read_video
+from ._editing import sometimes_edited
+from ._material import Material, checked_size, read_photo
 from ._pairs import Image, read_image
-from ._synthesis import Layer, blur_along_motion, cut_out, film, random_path
-from ._training_clip import TrainingClip, estimate_flow
+from ._sharp_video import LONGEST_PERIOD, SharpVideo, search_video
+from ._synthesis import Layer, average_frames, blur_along_motion, cut_out, film, random_path
+from ._training_clip import CLIP_FRAMES, TrainingClip, estimate_flow
 
-CLIP_FRAMES = 13
 _LEAST_SCALE = 0.33  # a session's `scale` gives the model frames shrunk by area
 _SHORT_EXPOSURE = 0.6
+_Item = TypeVar("_Item")
 
 
 class Footage:
     """Makes clips of four kinds: `real`, `synthetic`, `sharp` and `still`."""
 
     def __init__(self, material: Material, patch: int) -> None:
-        self.pairs, self._photos, self._videos = material.pairs, material.photos, material.videos
+        self.pairs, self._photos = material.pairs, material.photos
+        self.videos = [search_video(path) for path in material.videos]
+        self._with_sharp_frames = [video for video in self.videos if video.sharp_times]
+        self._with_runs = [v for v in self.videos if v.run_times and not v.high_speed]
+        self._high_speed = [v for v in self.videos if v.run_times and v.high_speed]
         self._patch = patch
         self._side = max(256, patch + 128)
         self._read = lru_cache(512)(read_image)
         self._read_photo = lru_cache(64)(read_photo)
         for photo in self._photos:
             self._read_photo(photo)
-        for video in self._videos:
-            read_video(video, 0.0, 1)
         # By the root of their pixels, so that one long clip does not drown the others.
         sizes = [np.prod(checked_size(clip, patch)) * len(clip.sharp) for clip in self.pairs]
         self._pair_odds = np.sqrt(sizes) / np.sqrt(sizes).sum()
@@ -48,6 +53,7 @@ class Footage:
             clip = self._synthetic(rng, random_camera(rng, blurs=kind == "synthetic"))
         if not varied:
             return clip
+        clip = sometimes_edited(rng, clip)
         stored = sometimes_compressed(rng, clip.blurry)
         # With no blur, nothing is ours to change.
         target = clip.sharp if kind in ("real", "synthetic") else stored
@@ -69,14 +75,27 @@ class Footage:
 
     def _synthetic(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
         """Sharp video has parallax and people, which moving layers lack."""
-        if self._videos and rng.random() < (0.5 if self._photos else 0.9):
-            video = _any_of(rng, self._videos)
-            frames = read_video(video, rng.random(), CLIP_FRAMES)
+        if (
+            self._high_speed
+            and camera.exposure
+            and rng.random() < (0.25 if camera.subframes else 0.03)
+        ):
+            return self._averaged(rng, _any_of(rng, self._high_speed), camera)
+        if self._with_runs and rng.random() < (0.2 if self._photos else 0.6):
+            video = _any_of(rng, self._with_runs)
+            frames = video.read(_any_of(rng, video.run_times), CLIP_FRAMES)
         elif self.pairs and rng.random() < (0.12 if camera.exposure else 0.5):
             frames = [self._read(path) for path in self._paired_frames(rng)[1]]
         else:
             return self._filmed(rng, camera)
         return blur_along_motion(rng, self._crop(rng, frames, rng.uniform(0.5, 1)), camera)
+
+    def _averaged(
+        self, rng: np.random.Generator, video: SharpVideo, camera: Camera
+    ) -> TrainingClip:
+        period = camera.subframes or int(rng.choice([9, 11, LONGEST_PERIOD]))
+        frames = video.read(_any_of(rng, video.run_times), CLIP_FRAMES * period)
+        return average_frames(rng, self._crop(rng, frames, rng.uniform(0.5, 1)), period, camera)
 
     def _filmed(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
         speed = float(np.clip(rng.lognormal(np.log(12), 0.7), 1, 36))
@@ -118,9 +137,10 @@ class Footage:
         if from_pairs:
             paths = self._paired_frames(rng)[1]
             return self._read(_any_of(rng, paths))
-        if self._photos:
+        if self._photos and (not self._with_sharp_frames or rng.random() < 0.92):
             return self._read_photo(_any_of(rng, self._photos))
-        return read_video(_any_of(rng, self._videos), rng.random(), 1)[0]
+        video = _any_of(rng, self._with_sharp_frames)
+        return video.read(_any_of(rng, video.sharp_times), 1)[0]
 
     def _crop(
         self, rng: np.random.Generator, frames: Sequence[Image], scale: float, side: int = 0
@@ -139,5 +159,5 @@ class Footage:
         )
 
 
-def _any_of(rng: np.random.Generator, paths: Sequence[Path]) -> Path:
-    return paths[int(rng.integers(len(paths)))]
+def _any_of(rng: np.random.Generator, items: Sequence[_Item]) -> _Item:
+    return items[int(rng.integers(len(items)))]

@@ -4,12 +4,9 @@ import hashlib
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 
-import av
 import cv2
-import numpy as np
 
 from mtu_runtime import MtuError
 from mtu_runtime.internal.video import IMAGE_SUFFIXES
@@ -74,23 +71,6 @@ def read_photo(path: Path) -> Image:
     photo = read_image(path)
     scale = min(_PHOTO_SIDE / max(photo.shape), 1)
     return cv2.resize(photo, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)  # type: ignore[return-value]
-
-
-def read_video(path: Path, position: float, count: int) -> list[Image]:
-    """Up to `count` frames from the key frame before `position`, a share of the duration."""
-    try:
-        with path.open("rb") as file, av.open(file, "r") as video:
-            if position and video.duration:
-                video.seek(int(position * video.duration))
-            frames = islice(video.decode(video=0), count)
-            pictures = [frame.to_ndarray(format="rgb24").astype(np.uint8) for frame in frames]
-    except (av.FFmpegError, OSError, IndexError):
-        pictures = []
-    if pictures:
-        return pictures
-    if position:
-        return read_video(path, 0.0, count)
-    raise MtuError(f"'{path}' is not a video, or is damaged. Replace or remove it.")
 
 
 def _sample_of(path: Path) -> bytes:

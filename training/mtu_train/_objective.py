@@ -22,6 +22,7 @@ from ._recipe import Recipe
 from ._tracks import Sample, Track
 
 _ERROR_FLOOR = 0.015  # 36 dB: lower, and the sharp clips make the network timid on blurry ones
+_HARM_FLOOR = 0.005  # 46 dB: harm counts in dark and nearly sharp frames too
 
 
 class _PatchAligner(Aligner):
@@ -69,10 +70,10 @@ class Objective(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, tracks: Sequence[Track], guided: Tensor) -> dict[str, Tensor]:
-        """Advance the tracks. Returns the `total` loss, and its `output` and `motion` parts."""
+        """Advance the tracks. Returns the `total` loss and its parts, by name."""
         recipe = self._recipe
         state = _gathered([track.state for track in tracks])
-        errors = []
+        errors, harms = [], []
         for remaining in reversed(range(recipe.unroll)):
             columns = zip(*(track.advance() for track in tracks), strict=True)
             sample = Sample(*(torch.stack(column).to(guided.device) for column in columns))
@@ -87,8 +88,10 @@ class Objective(nn.Module):
             step = self.model(window, state, first=first, aligner=aligner)
             state = step.state
             errors.append(self._error(step.unclamped, sample.sharp))
+            harms.append(_harm(step.unclamped, window[2], sample.sharp))
         output, motion = torch.stack(errors).mean(), torch.stack(aligner.losses).sum()
-        total = output + recipe.motion_weight * motion
+        harm = torch.stack(harms).mean()
+        total = output + recipe.harm_weight * harm + recipe.motion_weight * motion
         for head, handover in zip(self.deblur_layer, step.handovers, strict=True):
             early = window[2] + head(torch.cat(handover, 1))
             total = total + recipe.earlier_stack_weight * self._error(early, sample.sharp)
@@ -98,13 +101,22 @@ class Objective(nn.Module):
                 tensor[index : index + 1].detach() for tensor in (*state[:2], *state.features)
             )
             track.state = State(restored, detail, tuple(features))
-        return {"total": total, "output": output, "motion": motion}
+        return {"total": total, "output": output, "harm": harm, "motion": motion}
 
     def _error(self, restored: Tensor, sharp: Tensor) -> Tensor:
         if self._recipe.as_published:
             return F.l1_loss(restored, sharp)
         # Each patch's RMS error: it serves PSNR, yet a sharp patch pulls as hard as a blurry one.
-        return ((restored - sharp).square().mean((1, 2, 3)) + _ERROR_FLOOR**2).sqrt().mean()
+        return _rms(restored - sharp, _ERROR_FLOOR).mean()
+
+
+def _harm(restored: Tensor, blurry: Tensor, sharp: Tensor) -> Tensor:
+    """How much worse than its input each patch came out. One spoilt frame outweighs many gains."""
+    return F.relu(_rms(restored - sharp, _HARM_FLOOR) - _rms(blurry - sharp, _HARM_FLOOR)).mean()
+
+
+def _rms(difference: Tensor, floor: float) -> Tensor:
+    return (difference.square().mean((1, 2, 3)) + floor**2).sqrt()
 
 
 def _gathered(states: Sequence[State | None]) -> State | None:

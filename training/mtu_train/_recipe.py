@@ -12,6 +12,7 @@ class Recipe:
     late_patch: int = 120  # for the last tenth: small patches overstate how near a border is
     learning_rate: float = 1.1e-3
     earlier_stack_weight: float = 0.1
+    harm_weight: float = 1.0  # of the error that a patch has beyond its input's
     motion_weight: float = 0.01
     # Cosines span too little for a softmax to become sure of anything without this.
     motion_sharpness: float = 40.0
@@ -44,6 +45,7 @@ PAPER = Recipe(
     patch=256,
     late_patch=256,
     learning_rate=1e-4,
+    harm_weight=0.0,
     motion_sharpness=1.0,
     guided_share=0.0,
     mix={"real": 1.0},

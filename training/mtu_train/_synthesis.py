@@ -90,10 +90,13 @@ def cut_out(rng: np.random.Generator, light: Floats) -> Floats:
     """A few random shapes of a picture, as a layer to move in front of another."""
     height, width = light.shape[:2]
     mask = np.zeros((height, width), np.uint8)
-    for _ in range(rng.integers(2, 7)):
+    thin = rng.random() < 0.35  # posts, wires and branches
+    for _ in range(rng.integers(2, 7) * (2 if thin else 1)):
         centre = rng.uniform(0, (width, height))
         axes = np.exp(rng.uniform(np.log(5), np.log(110), 2))
-        if rng.random() < 0.5:
+        if thin:
+            axes = np.array([np.exp(rng.uniform(np.log(0.7), np.log(10))), rng.uniform(80, 500)])
+        if thin or rng.random() < 0.5:
             cv2.ellipse(mask, (centre, 2 * axes, rng.uniform(0, 180)), (255,), -1, cv2.LINE_AA)  # type: ignore[arg-type]
         else:
             corners = (centre + rng.normal(size=(5, 2)) * axes).astype(np.int32)
@@ -144,6 +147,19 @@ def blur_along_motion(rng: np.random.Generator, sharp: Image, camera: Camera) ->
             total += cv2.remap(light, places, None, cv2.INTER_LINEAR, None, cv2.BORDER_REFLECT)
         developed.append(camera.develop(rng, light, total / np.float32(samples)))
     return _clip_of(developed, backward)
+
+
+def average_frames(
+    rng: np.random.Generator, fast: Image, period: int, camera: Camera
+) -> TrainingClip:
+    """True blur from high-speed video: every `period` of its frames become one."""
+    reach = min(round(camera.exposure * period), period) // 2
+    middles = range(period // 2, len(fast) - period // 2, period)
+    developed = []
+    for middle in middles:
+        lights = [camera.to_light(frame) for frame in fast[middle - reach : middle + reach + 1]]
+        developed.append(camera.develop(rng, lights[reach], np.mean(lights, 0)))
+    return _clip_of(developed, estimate_flow(fast[middles]))
 
 
 def _clip_of(developed: Sequence[Sequence[Image]], flow: Floats) -> TrainingClip:

@@ -1,5 +1,6 @@
 """A short training clip, and its true motion."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import cv2
@@ -10,6 +11,7 @@ from mtu_runtime.internal.model_format import CELL
 
 from ._pairs import Image
 
+CLIP_FRAMES = 13
 Floats = NDArray[np.floating]  # FP32, though NumPy's stubs widen most results
 
 
@@ -20,6 +22,10 @@ class TrainingClip:
     flow: (
         Floats  # T×H/4×W/4×2: from each cell to its place in the frame before, in pixels, x then y
     )
+
+    def with_each(self, change: Callable[[Image], Image]) -> "TrainingClip":
+        """The clip with the same change made to its blurry and its sharp frames."""
+        return TrainingClip(change(self.blurry), change(self.sharp), self.flow)
 
     def reoriented(self, rng: np.random.Generator) -> "TrainingClip":
         """One of the eight flips and turns, without copying the frames."""
