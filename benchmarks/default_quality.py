@@ -18,10 +18,10 @@ from typing import Any
 import av
 import numpy as np
 
-from mtu_runtime._video.colour import to_rgb
-from mtu_runtime._video.encoders import Quality, choose_encoding
-from mtu_runtime._video.image_names import images_in
-from mtu_runtime._video.pixel_formats import converted
+from mtu_video._pixels.colour import to_rgb
+from mtu_video._pixels.pixel_formats import converted
+from mtu_video._read.image_names import images_in
+from mtu_video._write.encoders import Quality, choose_encoding
 
 RATE = 30
 PHONE = {"crf": "20", "preset": "veryfast", "bf": "0"}

@@ -20,9 +20,9 @@ from typing import Any
 
 import av
 
-from mtu_runtime import _commands
-from mtu_runtime._video.demuxing import is_cover
-from mtu_runtime._video.video_encoder import wants_global_header
+from mtu_video import _scripts
+from mtu_video._read.demuxing import is_cover
+from mtu_video._write.video_encoder import wants_global_header
 
 Streams = dict[str, str]  # an encoder for each kind of stream
 
@@ -138,7 +138,7 @@ def suffix_of(muxer: str) -> str:
 def fault_in(model: str, path: Path) -> str | None:
     sys.argv = ["mtu-run", model, str(path), "--threads", "1", "--overwrite"]
     with contextlib.redirect_stderr(io.StringIO()) as told, contextlib.suppress(SystemExit):
-        _commands.run()
+        _scripts.run()
     found = re.search(r"Wrote \d+ frames to '(.*)'", told.getvalue())
     if not found:
         return told.getvalue().splitlines()[-1]

@@ -13,8 +13,8 @@ import onnx
 from timing import texture
 
 from mtu_export._graph import shape_at
-from mtu_runtime._native import library_path, native_text
-from mtu_runtime._onnx_model import OnnxModel, session_options
+from mtu_runtime._native.library import library_path, native_text
+from mtu_runtime._onnx.model import OnnxModel, session_options
 
 # isort: split
 import onnxruntime  # after mtu_runtime, which turns its telemetry off

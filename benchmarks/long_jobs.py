@@ -13,9 +13,9 @@ import numpy as np
 import skimage.data
 from default_quality import RATE, decoded, encode
 
-from mtu_runtime._jobs.job import Job
-from mtu_runtime._jobs.segments import SegmentWriter
-from mtu_runtime._run_command import run
+from mtu_video._command.run import run
+from mtu_video._jobs.job import Job
+from mtu_video._jobs.segments import SegmentWriter
 
 FRAMES, WIDTH, HEIGHT = 600, 320, 180
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mtu_export._matching import RADIUS, SPAN, WINDOW, best_displacement, normalise, warp
 from mtu_export._operator_check import operator_model
-from mtu_runtime._onnx_backend import open_session
+from mtu_runtime._onnx.backend import open_session
 
 ROWS, COLUMNS, CHANNELS = 180, 320, 26
 

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from timing import print_race, race
 
-from mtu_runtime._jobs.segments import SegmentWriter, encoded_from_beginning, segments_in
-from mtu_runtime._platform import peak_memory
-from mtu_runtime._video.destination import open_output
-from mtu_runtime._video.encoders import Quality
-from mtu_runtime._video.opening import open_source
-from mtu_runtime._video.pipeline import BEGINNING, Pipeline, Span
-from mtu_runtime._video.source import Excerpt
+from mtu_runtime._core.platform import peak_memory
+from mtu_video._jobs.pipeline import BEGINNING, Pipeline, Span
+from mtu_video._jobs.segments import SegmentWriter, encoded_from_beginning, segments_in
+from mtu_video._read.opening import open_source
+from mtu_video._read.source import Excerpt
+from mtu_video._write.destination import open_output
+from mtu_video._write.encoders import Quality
 
 CRF = 12
 
@@ -75,7 +75,7 @@ if __name__ == "__main__":
     if len(sys.argv) == 1:
         main()
     else:
-        from mtu_runtime._run_command import run
+        from mtu_video._command.run import run
 
         run([sys.argv[1]], overwrite=True)
         print(peak_memory())

@@ -11,8 +11,9 @@ from hypothesis import HealthCheck, settings
 from mtu_export._checkpoint import save_model
 from mtu_export._graph import export_step
 from mtu_runtime import DeviceError
-from mtu_runtime._tensorrt import kernels, library, probe, requirements
-from mtu_runtime._tensorrt.building import SizeRange
+from mtu_runtime._cuda import kernels, probe
+from mtu_runtime._plan_building.building import SizeRange
+from mtu_runtime._tensorrt import library, requirements
 from support.models import random_model, saved_onnx
 from support.newer_headers import PLUGIN, build_for_newer
 from support.tools import ROOT, cmake_build, compile_cpp, need_folder, need_module, need_program
@@ -29,6 +30,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 torch.set_num_threads(1)
+GPU_LAYERS = ("mtu_runtime._cuda.", "mtu_runtime._tensorrt.", "mtu_runtime._plan_building.")
 compile_once = functools.cache(kernels.compile_kernels)
 
 
@@ -167,9 +169,9 @@ def fake_gpu(host_kernels, monkeypatch):
         "in_child": lambda job, _: job(),  # the stand-ins live in this process
         "build": fake_tensorrt.fake_plan,
     }
-    importlib.import_module("mtu_runtime._tensorrt.building_backend")
+    importlib.import_module("mtu_runtime._plan_building.building_backend")
     for name, module in list(sys.modules.items()):
-        if name.startswith("mtu_runtime._tensorrt."):
+        if name.startswith(GPU_LAYERS):
             for function in fakes.keys() & vars(module).keys():
                 monkeypatch.setattr(module, function, fakes[function])
     monkeypatch.setattr(kernels, "_libraries", {})

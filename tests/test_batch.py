@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from mtu_runtime import FrameError
-from mtu_runtime._jobs.restorer import EngineChoice
+from mtu_video._jobs.restorer import EngineChoice
 from support.jobs import resumed_from, stop_at
 from support.media import make_video, samples
 

@@ -9,9 +9,9 @@ from mtu_export import _check_reference
 from mtu_export._checkpoint import save_model
 from mtu_export._graph import STORED_DIGEST, export_step
 from mtu_export._sequence_check import FrameResult, failures
-from mtu_runtime._onnx_stream import OnnxStream
-from mtu_runtime._tensorrt.building import SizeRange
-from mtu_runtime._tolerances import FP16
+from mtu_runtime._core.tolerances import FP16
+from mtu_runtime._onnx.stream import OnnxStream
+from mtu_runtime._plan_building.building import SizeRange
 from support.media import make_video
 from support.models import random_model, saved_onnx
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mtu_runtime import Session, __version__
-from mtu_runtime._treatment import LAYOUTS
+from mtu_runtime._native.frame_options import LAYOUTS
 from support.libraries import onnxruntime_library
 from support.models import (
     DATA,

@@ -13,7 +13,7 @@ from onnx import helper
 from mtu_export._graph import Graph
 from mtu_export._operator_check import operator_model
 from mtu_runtime import Engine, Session
-from mtu_runtime._onnx_backend import open_session
+from mtu_runtime._onnx.backend import open_session
 from support.matching_cases import assert_right, cases, first_of_equals, make_case
 from support.models import as_type, in_pytorch, panning, random_model, saved_onnx
 from support.tools import ROOT, compile_cpp, need_folder

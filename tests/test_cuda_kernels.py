@@ -11,8 +11,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from mtu_export._matching import warp
-from mtu_runtime._tensorrt.compiler import compile_kernels
-from mtu_runtime._tensorrt.kernels import Operands, workspace_bytes
+from mtu_runtime._cuda.compiler import compile_kernels
+from mtu_runtime._cuda.kernels import Operands, workspace_bytes
 from mtu_runtime._tensorrt.plan import Tensor
 from support.matching_cases import assert_right, cases, first_of_equals, make_case
 from support.tools import ROOT, SANITIZE, compile_cpp, execute, missing, need_module

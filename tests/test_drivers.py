@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from mtu_export._graph import export_step
-from mtu_runtime._tensorrt import probe
-from mtu_runtime._tensorrt.building import SizeRange, build_plan
-from mtu_runtime._tensorrt.child import in_child
+from mtu_runtime._cuda import probe
+from mtu_runtime._plan_building.building import SizeRange, build_plan
+from mtu_runtime._plan_building.child import in_child
 from support.build_log import targets_for
 from support.newer_headers import PLUGIN
 from support.tools import BUILDS, ROOT, compile_cpp, execute, need_folder, need_module

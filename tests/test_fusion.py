@@ -7,7 +7,7 @@ from onnx import TensorProto, helper
 
 from mtu_export._graph import export_step
 from mtu_runtime import Session
-from mtu_runtime._onnx_model import OnnxModel
+from mtu_runtime._onnx.model import OnnxModel
 from support.models import DATA, as_type, in_pytorch, panning, psnr, random_model, saved_onnx
 
 VARIANTS = [(1, 5, 0), (4, 9, 0), (3, 5, 0, True)]

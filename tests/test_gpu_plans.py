@@ -8,8 +8,8 @@ import onnx
 import pytest
 
 from mtu_runtime import DeviceError, Engine, ModelError, Session
-from mtu_runtime._tensorrt.building import SizeRange
-from mtu_runtime._tensorrt.driver import Resources
+from mtu_runtime._cuda.driver import Resources
+from mtu_runtime._plan_building.building import SizeRange
 from mtu_runtime._tensorrt.plan import Tensor
 from mtu_runtime._tensorrt.plugin import creators
 from support.matching_cases import assert_right, make_case

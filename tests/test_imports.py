@@ -11,6 +11,7 @@ from support.tools import ROOT, execute
 FOLDERS = {
     "mtu_train": "training",
     "mtu_export": "export",
+    "mtu_video": "runtime",
     "mtu_runtime": "runtime",
     "mtu_weights": "weights",
 }
@@ -43,8 +44,8 @@ def test_the_runtime_needs_nothing_from_the_export_extra():
     script = """if True:
         import importlib, sys
         sys.modules.update(dict.fromkeys(["torch", "cv2", "safetensors"]))
-        for name in ("_run_command", "_bench_command"):
-            importlib.import_module(f"mtu_runtime.{name}")
+        for name in ("mtu_video._command.run", "mtu_runtime._commands.bench"):
+            importlib.import_module(name)
         print("onnx" in sys.modules)
     """
     assert execute(sys.executable, "-c", script).strip() == b"False"

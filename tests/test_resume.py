@@ -13,15 +13,15 @@ import av
 import numpy as np
 import pytest
 
-from mtu_runtime._jobs import segments
-from mtu_runtime._jobs.progress import Progress
-from mtu_runtime._jobs.segments import SegmentWriter, gaps_between, segments_in
-from mtu_runtime._video.clock import Excerpt
-from mtu_runtime._video.destination import open_output
-from mtu_runtime._video.encoders import Quality
-from mtu_runtime._video.opening import open_source
-from mtu_runtime._video.pipeline import BEGINNING, Span
-from mtu_runtime._video.video_output import VideoOutput
+from mtu_video._jobs import segments
+from mtu_video._jobs.pipeline import BEGINNING, Span
+from mtu_video._jobs.progress import Progress
+from mtu_video._jobs.segments import SegmentWriter, gaps_between, segments_in
+from mtu_video._read.clock import Excerpt
+from mtu_video._read.opening import open_source
+from mtu_video._write.destination import open_output
+from mtu_video._write.encoders import Quality
+from mtu_video._write.video_output import VideoOutput
 from support.jobs import FRAMES, assert_alike, footage, resumed_from, stop_at
 from support.media import TONE, frame_times, make_video, probe, samples
 
@@ -31,14 +31,14 @@ KILLED = """
 import importlib, os, signal, sys
 module, owner, name, count, number = sys.argv[1:6]
 del sys.argv[1:6]
-owner = getattr(importlib.import_module("mtu_runtime." + module), owner)
+owner = getattr(importlib.import_module("mtu_video." + module), owner)
 real, calls = getattr(owner, name), iter(range(1, 10**6))
 def counted(*arguments, **options):
     if next(calls) == int(count):
         os.kill(os.getpid(), int(number))
     return real(*arguments, **options)
 setattr(owner, name, counted)
-from mtu_runtime._commands import run
+from mtu_video._scripts import run
 run()
 """
 WRITE = ("_jobs.segments", "SegmentWriter", "write")

@@ -6,10 +6,10 @@ import pytest
 
 from mtu_export._graph import export_step, shape_at
 from mtu_runtime import ModelError
-from mtu_runtime._onnx_backend import open_session
-from mtu_runtime._tensorrt.builder import rewritten
-from mtu_runtime._tensorrt.channels_last import make_channels_last
-from mtu_runtime._tensorrt.padding import pad_channels
+from mtu_runtime._onnx.backend import open_session
+from mtu_runtime._plan_building.builder import rewritten
+from mtu_runtime._plan_building.channels_last import make_channels_last
+from mtu_runtime._plan_building.padding import pad_channels
 from support.models import DATA, as_type, panning, random_model
 
 SIZE = (20, 24)

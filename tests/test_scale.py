@@ -9,7 +9,7 @@ import pytest
 import skimage.data
 
 from mtu_runtime import MtuError, Session
-from mtu_runtime._auto_scale import choose_scale
+from mtu_video._pixels.auto_scale import choose_scale
 from support.libraries import LANGUAGES, engine_class, restored
 from support.models import as_type, panning
 

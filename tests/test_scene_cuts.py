@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from mtu_runtime import Session
-from mtu_runtime._frames import host_frame
-from mtu_runtime._scene_cuts import SceneCuts, thumbnail_of
+from mtu_runtime._native.frames import host_frame
+from mtu_runtime._native.scene_cuts import SceneCuts, thumbnail_of
 from support.models import panning, two_shots
 
 

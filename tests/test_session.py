@@ -7,7 +7,8 @@ import numpy as np
 import onnxruntime
 import pytest
 
-from mtu_runtime import DeviceError, Engine, FrameError, MtuError, Session, _onnx_backend
+from mtu_runtime import DeviceError, Engine, FrameError, MtuError, Session
+from mtu_runtime._onnx import backend as onnx_backend
 from support.libraries import pushed
 from support.models import as_type, in_pytorch, panning, saved_onnx
 from support.tools import execute
@@ -121,14 +122,14 @@ def test_bad_option_is_named(small_onnx, option):
 @pytest.mark.parametrize("claims_cuda", [False, True])
 @pytest.mark.filterwarnings("ignore:Specified provider")
 def test_cuda_never_falls_back_to_the_cpu(small_onnx, monkeypatch, claims_cuda):
-    monkeypatch.setattr(_onnx_backend, "cuda_provider_installed", lambda: claims_cuda)
+    monkeypatch.setattr(onnx_backend, "cuda_provider_installed", lambda: claims_cuda)
     with pytest.raises(DeviceError, match="onnxruntime-gpu"):
         Engine(small_onnx, device="cuda")
 
 
 def test_runtime_needs_none_of_the_export_extra():
     script = (
-        "import sys, numpy, mtu_runtime, mtu_runtime._run_command, mtu_runtime._tensorrt.backend\n"
+        "import sys, numpy, mtu_runtime, mtu_video._command.run, mtu_runtime._tensorrt.backend\n"
         "list(mtu_runtime.Session().process(numpy.zeros((3, 8, 8, 3), 'u1')))\n"
         "print(*{'torch', 'onnx', 'cv2', 'safetensors'} & sys.modules.keys())"
     )
@@ -204,8 +205,8 @@ def test_cuda_provider_gets_its_libraries_and_no_tf32(monkeypatch, capsys):
     calls = []
     monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: calls.append(print("a failure")))
     monkeypatch.setattr(onnxruntime, "InferenceSession", lambda *given, **_: calls.append(given[2]))
-    monkeypatch.setattr(_onnx_backend, "_preload_cuda", _onnx_backend._preload_cuda.__wrapped__)
-    _onnx_backend.open_session(b"", native=False, gpu=1)
+    monkeypatch.setattr(onnx_backend, "_preload_cuda", onnx_backend._preload_cuda.__wrapped__)
+    onnx_backend.open_session(b"", native=False, gpu=1)
     assert calls == [None, [("CUDAExecutionProvider", {"device_id": 1, "use_tf32": 0})]]
     assert capsys.readouterr().out == ""
 

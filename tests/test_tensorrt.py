@@ -13,8 +13,8 @@ import pytest
 from mtu_export._checkpoint import save_model
 from mtu_export._graph import export_step
 from mtu_runtime import DeviceError, Engine, ModelError
-from mtu_runtime._tensorrt.building import SizeRange, build_plan
-from mtu_runtime._tensorrt.child import in_child
+from mtu_runtime._plan_building.building import SizeRange, build_plan
+from mtu_runtime._plan_building.child import in_child
 from support.build_log import logged_build
 from support.models import random_model
 from support.newer_headers import PLUGIN, build_for_newer

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from mtu_runtime import DeviceError, Engine, ModelError, Session
-from mtu_runtime._tensorrt import building_backend, cache, self_test
+from mtu_runtime._plan_building import building_backend, self_test
+from mtu_runtime._tensorrt import cache
 from mtu_runtime._tensorrt.cache import Entry
 from support.media import make_video
 from support.models import panning, random_model, saved_onnx

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from mtu_runtime._video.clock import Clock, Excerpt, rising
-from mtu_runtime._video.tags import later_date, later_timecode
+from mtu_video._metadata.tags import later_date, later_timecode
+from mtu_video._read.clock import Clock, Excerpt, rising
 from support.media import TONE, ffmpeg, frame_times, make_video, packets, probe, video_stream
 
 TICK = Fraction(1, 1000)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from mtu_runtime._jobs.meter import Meter
-from mtu_runtime._video.boxes import Box, _with_offsets_moved, find, packed
+from mtu_video._command.meter import Meter
+from mtu_video._metadata.boxes import Box, _with_offsets_moved, find, packed
 from support.media import TONE, box, kinds, make_video, samples, video_stream
 
 DEEP = ("-pix_fmt", "yuv420p10le")
@@ -114,7 +114,7 @@ def test_transport_packets_keep_their_size(unchanged, name, mode, output, size, 
 
 
 def test_an_unforeseen_error_is_one_line_and_keeps_the_frames_done(unchanged, monkeypatch):
-    from mtu_runtime._video import pipeline
+    from mtu_video._jobs import pipeline
 
     def to_rgb(frame, real=pipeline.to_rgb):
         return real(frame) if frame.time < 0.5 else [][0]

@@ -16,7 +16,7 @@ import pytest
 from support.media import TONE, ffmpeg, frame_times, make_video, samples, video_stream
 from support.tools import execute
 
-MTU_RUN = (sys.executable, "-c", "from mtu_runtime._commands import run; run()")
+MTU_RUN = (sys.executable, "-c", "from mtu_video._scripts import run; run()")
 
 
 @pytest.mark.parametrize(

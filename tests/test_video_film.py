@@ -8,8 +8,8 @@ import av
 import numpy as np
 import pytest
 
-from mtu_runtime._video.colour import add_change, to_rgb
-from mtu_runtime._video.image_headers import exr_with_attributes
+from mtu_video._metadata.image_headers import exr_with_attributes
+from mtu_video._pixels.colour import add_change, to_rgb
 from support.media import ffmpeg, make_video, samples, video_stream
 
 

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 import pytest
 
-from mtu_runtime._video.colour import add_change, to_rgb
+from mtu_video._pixels.colour import add_change, to_rgb
 from support.media import (
     ffmpeg,
     make_video,

@@ -30,7 +30,7 @@ def test_auto_follows_the_motion(unchanged, identity_onnx, name, count):
     frames = [np.roll(scene, 30 * max(i - still, 0), axis=1)[:, :256] for i in range(count)]
     write_frames("in.y4m" if name == "-" else name, frames, "-pix_fmt", "yuv420p")
     if name == "-":
-        line = (sys.executable, "-c", "from mtu_runtime._commands import run; run()")
+        line = (sys.executable, "-c", "from mtu_video._scripts import run; run()")
         given = ffmpeg("-i", "in.y4m", "-f", "yuv4mpegpipe", "-")
         assert execute(*line, identity_onnx, "-", "--scale", "auto", input=given) == given
     else:
@@ -41,6 +41,6 @@ def test_auto_follows_the_motion(unchanged, identity_onnx, name, count):
 def test_large_frames_get_one_notice_unless_a_scale_is_given(unchanged, monkeypatch):
     make_video("in.mp4", seconds=0.25)
     assert "--scale" not in unchanged("in.mp4", "-o", "a.mp4").err
-    monkeypatch.setattr("mtu_runtime._jobs.scaling._FULL_HD", 64 * 48 - 1)
+    monkeypatch.setattr("mtu_video._jobs.scaling._FULL_HD", 64 * 48 - 1)
     assert unchanged("in.mp4", "-o", "b.mp4").err.count("--scale auto") == 1
     assert "--scale" not in unchanged("in.mp4", "-o", "c.mp4", "--scale", 1).err

@@ -6,7 +6,7 @@ import av
 import numpy as np
 import pytest
 
-from mtu_runtime._video.muxing import Muxer
+from mtu_video._write.muxing import Muxer
 from support.media import (
     SUBTITLES,
     TONE,

@@ -9,7 +9,7 @@ import torch
 from mtu_export._checkpoint import load_model, save_model
 from mtu_export._graph import export_step
 from mtu_export._model import Mtu, Stack
-from mtu_runtime._files import write_whole
+from mtu_runtime._core.files import write_whole
 from mtu_train._hard_inputs import hard_clips, peak_activations
 from mtu_train._start import scale_quarter_size
 from mtu_weights import DEFAULT_MODEL

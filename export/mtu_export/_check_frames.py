@@ -12,7 +12,7 @@ from mtu_runtime.internal.sessions import (
     thumbnail_of,
     tiled,
 )
-from mtu_runtime.internal.video import Excerpt, open_source, to_rgb
+from mtu_video.internal import Excerpt, open_source, to_rgb
 
 
 def frames_of(video: str, count: int) -> list[np.ndarray]:

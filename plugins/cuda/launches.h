@@ -13,7 +13,7 @@ namespace mtu::cuda {
   X(normalise_half) X(normalise_float) X(match_half) X(match_float) X(warp_8) X(warp_16)
 #define MTU_FRAME_KERNELS(X) X(frame_pass)
 
-// Mirrored by _Launch in mtu_runtime/_tensorrt/kernels.py.
+// Mirrored by _Launch in mtu_runtime/_cuda/kernels.py.
 struct Launch {
   const char* kernel;
   unsigned grid[3], block;

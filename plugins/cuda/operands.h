@@ -3,7 +3,7 @@
 
 namespace mtu::cuda {
 
-// Mirrored by Operands in mtu_runtime/_tensorrt/kernels.py.
+// Mirrored by Operands in mtu_runtime/_cuda/kernels.py.
 struct Operands {
   const void* features;  // null for SharedWarp, which only warps
   const void* previous_features;

@@ -26,7 +26,7 @@ struct Kind {
   const char* name;
   bool matches;
   int32_t inputs, images, detail, outputs;
-  bool turned;  // its images are linear H×W×C; see mtu_runtime/_tensorrt/channels_last.py
+  bool turned;  // its images are linear H×W×C; see mtu_runtime/_plan_building/channels_last.py
 
   int channel_axis() const { return turned ? 3 : 1; }
   int row_axis() const { return turned ? 1 : 2; }  // the columns' is the next

@@ -1,9 +1,9 @@
 """Deblur streams of frames with an exported MTU model."""
 
-from . import _telemetry  # noqa: F401  before anything starts ONNX Runtime
-from ._engine import Engine, Session
-from ._errors import DeviceError, FrameError, ModelError, MtuError
-from ._version import __version__
+from ._core import telemetry as _telemetry  # noqa: F401  before anything starts ONNX Runtime
+from ._core.errors import DeviceError, FrameError, ModelError, MtuError
+from ._core.version import __version__
+from ._session.engine import Engine, Session
 
 __all__ = [
     "DeviceError",

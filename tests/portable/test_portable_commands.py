@@ -13,10 +13,11 @@ import av
 import numpy as np
 import pytest
 
-from mtu_runtime import Engine, MtuError, _platform
-from mtu_runtime._jobs.meter import Meter
-from mtu_runtime._jobs.progress import Progress
+from mtu_runtime import Engine, MtuError
+from mtu_runtime._core import platform
 from mtu_runtime._tensorrt.cache import Entry
+from mtu_video._command.meter import Meter
+from mtu_video._jobs.progress import Progress
 from support.libraries import c_library, onnxruntime_library, restored
 from support.tools import ROOT, execute
 
@@ -96,7 +97,7 @@ def test_the_c_library_program_pipes_bytes_and_takes_any_name(tmp_path):
         assert piped == restored(engine, FRAMES).tobytes()
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, _platform.HANG_UP], ids=["interrupt", "hang-up"])
+@pytest.mark.parametrize("number", [signal.SIGINT, platform.HANG_UP], ids=["interrupt", "hang-up"])
 def test_a_stopped_run_goes_on(run, monkeypatch, request, number):
     before = signal.signal(number, signal.SIG_DFL)  # under nohup, a hang-up is rightly ignored
     request.addfinalizer(lambda: signal.signal(number, before))

@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from mtu_runtime._tensorrt import builder
-from mtu_runtime._tensorrt.building import SizeRange
-from mtu_runtime._tensorrt.child import in_child
+from mtu_runtime._plan_building import builder
+from mtu_runtime._plan_building.building import SizeRange
+from mtu_runtime._plan_building.child import in_child
 from mtu_runtime._tensorrt.library import tensorrt
 
 

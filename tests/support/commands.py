@@ -2,10 +2,11 @@
 
 import sys
 from dataclasses import dataclass
+from importlib.metadata import distribution
 
 import pytest
 
-from mtu_runtime import _commands
+SCRIPTS = {script.attr: script for script in distribution("mtu-deblur").entry_points}
 
 
 @dataclass
@@ -29,7 +30,7 @@ def command(capfd, monkeypatch, tmp_path):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         capfd.readouterr()
         with pytest.raises(SystemExit) as ended:
-            getattr(_commands, name)()
+            SCRIPTS[name].load()()
         outcome = Outcome(ended.value.code or 0, *capfd.readouterr())
         assert outcome.status == 0 or not ok, outcome.err
         return outcome

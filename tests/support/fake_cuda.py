@@ -14,8 +14,8 @@ from collections import Counter, deque
 import numpy as np
 from cuda.bindings import driver as real
 
-from mtu_runtime._conversion import FrameJob
-from mtu_runtime._tensorrt.kernels import Operands, _Launch
+from mtu_runtime._cuda.kernels import Operands, _Launch
+from mtu_runtime._native.conversion import FrameJob
 
 OK = real.CUresult.CUDA_SUCCESS
 NEED_NO_CONTEXT = ("cuDevice", "cuDriver", "cuCtxPush", "cuLibrary")

@@ -14,9 +14,9 @@ import numpy as np
 import onnx
 
 from mtu_export._graph import shape_at
-from mtu_runtime._onnx_backend import open_session
-from mtu_runtime._onnx_model import OnnxModel
-from mtu_runtime._tensorrt.builder import input_shapes, rewritten
+from mtu_runtime._onnx.backend import open_session
+from mtu_runtime._onnx.model import OnnxModel
+from mtu_runtime._plan_building.builder import input_shapes, rewritten
 from mtu_runtime._tensorrt.plan import CHANNELS_LAST_INPUTS, plan_name
 
 MAGIC = b"stand-in"

@@ -7,7 +7,7 @@ import signal
 import av
 import numpy as np
 
-from mtu_runtime._jobs.segments import SegmentWriter
+from mtu_video._jobs.segments import SegmentWriter
 
 from .media import write_frames
 from .models import panning, psnr

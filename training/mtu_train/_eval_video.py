@@ -11,7 +11,7 @@ import numpy as np
 
 from mtu_runtime import Session
 from mtu_runtime.internal.commands import progress_bar
-from mtu_runtime.internal.video import Excerpt, open_source, to_rgb
+from mtu_video.internal import Excerpt, open_source, to_rgb
 
 from ._metrics import psnr
 from ._references import LEADS, aligned_reference, moved_onto, sharper_frames, sharpness

@@ -9,7 +9,7 @@ from pathlib import Path
 import cv2
 
 from mtu_runtime import MtuError
-from mtu_runtime.internal.video import IMAGE_SUFFIXES
+from mtu_video.internal import IMAGE_SUFFIXES
 
 from ._pairs import Image, PairedClip, find_pairs, folders_under, read_image, visible_in
 

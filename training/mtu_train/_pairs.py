@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mtu_runtime import MtuError
-from mtu_runtime.internal.video import IMAGE_SUFFIXES, natural_order
+from mtu_video.internal import IMAGE_SUFFIXES, natural_order
 
 Image = NDArray[np.uint8]
 _LAYOUTS = "CLIP/blur and CLIP/sharp, CLIP/input and CLIP/GT, or NAME_blur/CLIP and NAME_sharp/CLIP"

@@ -9,7 +9,7 @@
 
 namespace mtu {
 
-// Mirrored by _Treatment in mtu_runtime/_conversion.py.
+// Mirrored by _Treatment in mtu_runtime/_native/conversion.py.
 struct Treatment {
   double scale = 1, strength = 1;
 };
@@ -19,7 +19,7 @@ void check_treatment(Treatment treatment);
 // A frame's side under a scale.
 int small_side(int side, double scale);
 
-// Mirrored by _Jobs in mtu_runtime/_conversion.py.
+// Mirrored by _Jobs in mtu_runtime/_native/conversion.py.
 struct Jobs {
   FrameJob jobs[3];
   int count;
@@ -28,7 +28,7 @@ struct Jobs {
   const FrameJob* end() const { return jobs + count; }
 };
 
-// Mirrored by Conversion in mtu_runtime/_conversion.py.
+// Mirrored by Conversion in mtu_runtime/_native/conversion.py.
 struct Conversion {
   Frame like;  // only its size, type and layout count
   Treatment treatment;

@@ -38,7 +38,7 @@ enum class Pass {
   kEnlargeAndAdd,  // rows, plus kept -> frame
 };
 
-// Mirrored by FrameJob in mtu_runtime/_conversion.py.
+// Mirrored by FrameJob in mtu_runtime/_native/conversion.py.
 struct FrameJob {
   Frame frame;  // one that is written has no gaps within a row
   Frame kept;   // a copy of the frame that went in, with no gaps

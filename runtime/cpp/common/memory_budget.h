@@ -14,7 +14,7 @@
 
 namespace mtu {
 
-// Mirrored by Needs in mtu_runtime/_memory.py.
+// Mirrored by Needs in mtu_runtime/_native/memory.py.
 struct Needs {
   int64_t own, working;  // bytes
   int64_t slack;         // for its thread's scratch and its results, which come and go unseen

@@ -16,7 +16,7 @@
 
 namespace mtu {
 
-// Mirrored by State in mtu_runtime/_onnx_model.py.
+// Mirrored by State in mtu_runtime/_onnx/model.py.
 struct State {
   const char *input, *output;  // the output feeds the input at the next step
   std::array<int64_t, 4> shape;
@@ -56,7 +56,7 @@ class OnnxModel {
 
 [[noreturn]] void refuse_run(const std::string& reason);
 
-// Mirrored by Setup in mtu_runtime/_onnx_model.py.
+// Mirrored by Setup in mtu_runtime/_onnx/model.py.
 struct OnnxSetup {
   struct Entry {
     const char *key, *value;

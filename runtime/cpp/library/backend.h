@@ -1,4 +1,4 @@
-// What a back end supplies, as in mtu_runtime/_backend.py.
+// What a back end supplies, as in mtu_runtime/_native/backend.py.
 #pragma once
 
 #include <memory>

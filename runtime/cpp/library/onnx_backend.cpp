@@ -1,4 +1,4 @@
-// ONNX files on the CPU, as in mtu_runtime/_onnx_backend.py.
+// ONNX files on the CPU, as in mtu_runtime/_onnx/backend.py.
 
 #include <unistd.h>
 

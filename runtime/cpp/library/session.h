@@ -1,4 +1,4 @@
-// The objects behind the C interface's handles, as in mtu_runtime/_engine.py.
+// The objects behind the C interface's handles, as in mtu_runtime/_session/engine.py.
 //
 // Note [Fork]
 // A forked child inherits objects without their threads. ONNX Runtime hangs or crashes when it

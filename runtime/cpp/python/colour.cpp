@@ -1,4 +1,4 @@
-// A video's planes to RGB, and the model's change back into them, for mtu_runtime/_video/colour.py.
+// A video's planes to RGB, and the model's change back into them, for mtu_video/_pixels/colour.py.
 //
 // Note [Only the change goes back]
 // A round trip through RGB loses colours outside its gamut and softens subsampled chroma. So the

@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
-from .._errors import FrameError
-from .._format import CELL, FRAME_INPUTS, ModelInfo
-from .._frames import Frame, FrameForm, host_frame
-from .device_frames import device_frame
-from .driver import Resources
+from .._core.errors import FrameError
+from .._cuda.device_frames import device_frame
+from .._cuda.driver import Resources
+from .._native.frames import Frame, FrameForm, host_frame
+from .._native.model_format import CELL, FRAME_INPUTS, ModelInfo
 from .library import tensorrt_name
 from .plan import Plan
 from .stream import GpuStream

@@ -12,10 +12,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from .._console import notice
-from .._errors import MtuError
-from .._files import write_whole
-from .._platform import cache_home, make_private
+from .._core.console import notice
+from .._core.errors import MtuError
+from .._core.files import write_whole
+from .._core.platform import cache_home, make_private
 
 MOST_BYTES = 2**30
 _HEADER = b"mtu-cache 1\n"  # then the SHA-256 of the rest

@@ -10,8 +10,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .._errors import DeviceError
-from .probe import install_advice
+from .._core.errors import DeviceError
+from .._cuda.probe import install_advice
 
 _MODULES = ("tensorrt", "tensorrt_rtx")
 _OLDEST = {"tensorrt": (10, 1), "tensorrt_rtx": (1, 7)}

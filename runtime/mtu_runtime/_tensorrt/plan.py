@@ -11,9 +11,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._errors import DeviceError, ModelError, MtuError
+from .._core.errors import DeviceError, ModelError, MtuError
+from .._cuda.driver import Resources, call, gpu_identity, out_of_memory
 from .cache import Entry
-from .driver import Resources, call, gpu_identity, out_of_memory
 from .library import is_rtx, logger, take_errors, tensorrt, tensorrt_name
 from .plugin import register_plugins
 from .requirements import require_gpu

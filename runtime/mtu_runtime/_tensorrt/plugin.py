@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._format import CELL, PLUGIN_NAMESPACE, PLUGIN_VERSION
-from .kernels import Operands, launch_matching, workspace_bytes
+from .._cuda.kernels import Operands, launch_matching, workspace_bytes
+from .._native.model_format import CELL, PLUGIN_NAMESPACE, PLUGIN_VERSION
 from .library import tensorrt
 
 _GEOMETRY = {

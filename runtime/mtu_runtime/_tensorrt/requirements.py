@@ -4,9 +4,9 @@ Ask before making TensorRT's runtime, which crashes the process where the driver
 older than its CUDA.
 """
 
-from .._errors import DeviceError
-from . import probe
-from .driver import compute_capability
+from .._core.errors import DeviceError
+from .._cuda import probe
+from .._cuda.driver import compute_capability
 from .library import cuda_packages, installed_module, tensorrt
 
 OLDEST_GPU = 75

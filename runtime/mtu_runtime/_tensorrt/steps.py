@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import SLOTS
-from .._errors import DeviceError
-from .._format import FIRST, FRAME_INPUTS
-from .driver import Resources, call, cuda
+from .._core.errors import DeviceError
+from .._cuda.driver import Resources, call, cuda
+from .._native.backend import SLOTS
+from .._native.model_format import FIRST, FRAME_INPUTS
 from .plan import Execution
 
 

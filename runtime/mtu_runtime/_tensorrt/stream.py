@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Pending
-from .._conversion import Conversion, inspection_job
-from .._format import RESTORED
-from .._frames import Frame, FrameForm, RawFrame, implausible_values
-from .._scene_cuts import thumbnail_bytes, thumbnail_of
-from .device_frames import FramePool
-from .driver import LEGACY_STREAM, Resources, call, record, wait
-from .kernels import launch_frame_jobs
+from .._cuda.device_frames import FramePool
+from .._cuda.driver import LEGACY_STREAM, Resources, call, record, wait
+from .._cuda.kernels import launch_frame_jobs
+from .._native.backend import Pending
+from .._native.conversion import Conversion, inspection_job
+from .._native.frames import Frame, FrameForm, RawFrame, implausible_values
+from .._native.model_format import RESTORED
+from .._native.scene_cuts import thumbnail_bytes, thumbnail_of
 from .plan import Execution, Plan
 from .steps import Steps
 

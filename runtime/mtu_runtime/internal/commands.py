@@ -1,9 +1,7 @@
 """Options, notices and safe writing, for the commands."""
 
-from .._console import INTERRUPTED, notice, parse_size, progress_bar
-from .._errors import listed
-from .._files import require_model_file, write_whole
-from .._options import (
+from .._commands.launching import launch
+from .._commands.options import (
     Device,
     DeviceOption,
     GpuOption,
@@ -12,10 +10,22 @@ from .._options import (
     ThreadsOption,
     open_engine,
 )
-from .._scale_options import ScaleOption, StrengthOption, parse_treatment
+from .._commands.scale_options import SCALE_HELP, ScaleOption, StrengthOption, parse_treatment
+from .._core.console import (
+    INTERRUPTED,
+    describe,
+    is_debugging,
+    notice,
+    parse_size,
+    printable,
+    progress_bar,
+)
+from .._core.errors import listed
+from .._core.files import require_model_file, write_whole
 
 __all__ = [
     "INTERRUPTED",
+    "SCALE_HELP",
     "Device",
     "DeviceOption",
     "GpuOption",
@@ -24,11 +34,15 @@ __all__ = [
     "ScaleOption",
     "StrengthOption",
     "ThreadsOption",
+    "describe",
+    "is_debugging",
+    "launch",
     "listed",
     "notice",
     "open_engine",
     "parse_size",
     "parse_treatment",
+    "printable",
     "progress_bar",
     "require_model_file",
     "write_whole",

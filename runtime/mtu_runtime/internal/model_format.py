@@ -1,6 +1,6 @@
 """The exported model's contract."""
 
-from .._format import (
+from .._native.model_format import (
     CELL,
     DISPLACEMENT,
     EXPORT_AGAIN,

@@ -1,15 +1,15 @@
 """Frames, sessions and back ends, below the public interface."""
 
-from .._engine_info import EngineInfo
-from .._frames import check_size, host_frame, padded_side
-from .._loading import is_plan
-from .._made_up_clip import made_up_tiles, tiled
-from .._native import library
-from .._onnx_backend import open_session
-from .._scene_cuts import SceneCuts, thumbnail_of
-from .._tolerances import FP16, FP32, Tolerances, decibels
-from .._tooling import backend_of, state_outputs, steps_of
-from .._treatment import Treatment
+from .._core.made_up_clip import made_up_tiles, tiled
+from .._core.tolerances import FP16, FP32, Tolerances, decibels
+from .._native.frame_options import Treatment
+from .._native.frames import check_size, host_frame, padded_side
+from .._native.library import library
+from .._native.scene_cuts import SceneCuts, thumbnail_of
+from .._onnx.backend import open_session
+from .._session.engine_info import EngineInfo
+from .._session.inspection import backend_of, prepare, state_outputs, steps_of
+from .._session.loading import is_plan
 
 __all__ = [
     "FP16",
@@ -27,6 +27,7 @@ __all__ = [
     "made_up_tiles",
     "open_session",
     "padded_side",
+    "prepare",
     "state_outputs",
     "steps_of",
     "thumbnail_of",

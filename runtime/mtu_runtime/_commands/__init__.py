@@ -1,0 +1,1 @@
+"""What every command shares, and mtu-bench."""

@@ -1,0 +1,84 @@
+"""Starting a command. Its module is loaded late, so that a missing extra gets a clear error."""
+
+import importlib
+import inspect
+import sys
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .._core.console import INTERRUPTED, describe, notice
+from .._core.platform import expand_wildcards, write_utf8
+from .._core.version import __version__
+
+_EXTRA_MODULES = {"torch", "onnx", "safetensors", "cv2"}
+_NameTest = Callable[[Path], bool]
+
+
+def _tell_version(asked: bool) -> None:
+    if asked:
+        print(f"mtu-deblur {__version__}")
+        sys.exit(0)
+
+
+_VersionOption = Annotated[
+    bool, typer.Option("--version", callback=_tell_version, is_eager=True, help="Show the version.")
+]
+
+
+def _with_version(command: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(command)
+    def extended(version: bool, **options: Any) -> Any:
+        return command(**options)
+
+    signature = inspect.signature(command)
+    option = inspect.Parameter(
+        "version", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=_VersionOption
+    )
+    vars(extended)["__signature__"] = signature.replace(
+        parameters=[*signature.parameters.values(), option]
+    )
+    return extended
+
+
+def launch(module: str, function: str, is_pattern: _NameTest = lambda _: False) -> None:
+    """Run the command of that name. `is_pattern` tells which arguments keep their wildcards."""
+    write_utf8()
+    _tell_version(sys.argv[1:] == ["--version"])  # without the wait for PyTorch, or the need of it
+    try:
+        command = getattr(importlib.import_module(module), function)
+    except ModuleNotFoundError as error:
+        if error.name not in _EXTRA_MODULES:
+            raise
+        notice(
+            f"error: This command needs {error.name}. Install mtu-deblur with its [export] extra."
+        )
+        sys.exit(1)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    _run(_with_version(command), is_pattern)
+
+
+def _arguments(is_pattern: _NameTest) -> list[str]:
+    """A pattern of images names one input. Left to itself, typer would expand it on Windows."""
+    return [
+        name
+        for given in sys.argv[1:]
+        for name in ([given] if is_pattern(Path(given)) else expand_wildcards(given))
+    ]
+
+
+def _run(command: Callable[..., Any], is_pattern: _NameTest) -> None:
+    """Run a typer command, turning every failure into one line and a non-zero exit."""
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.command(context_settings={"help_option_names": ["-h", "--help"]})(command)
+    warnings.showwarning = lambda message, *_, **__: notice(f"warning: {message}")
+    try:
+        app(args=_arguments(is_pattern))
+    except Exception as error:
+        notice(f"error: {describe(error)}")
+        sys.exit(1)

@@ -1,0 +1,1 @@
+"""Errors, files and the platform. Every other layer builds on these."""

@@ -1,0 +1,1 @@
+"""The Python side of runtime/cpp/common, which the C library shares."""

@@ -1,0 +1,125 @@
+"""One session's frames and state in ONNX Runtime."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+import onnxruntime
+
+from .._core.errors import ModelError
+from .._native.backend import SLOTS, Pending
+from .._native.conversion import Conversion, run_on_host
+from .._native.frames import Frame, FrameForm
+from .._native.memory import MemoryBudget, MemoryShare, Needs
+from .._native.model_format import EXPORT_AGAIN, FIRST, FRAME_INPUTS, RESTORED
+from .._native.scene_cuts import thumbnail_of
+from .model import State, running
+
+
+@dataclass
+class OnnxRunner:
+    """ONNX Runtime's session, with its threads and its pool of working memory."""
+
+    session: onnxruntime.InferenceSession
+    gpu: int | None
+    budget: MemoryBudget | None  # for the CPU
+
+
+class OnnxStream:
+    _share: MemoryShare | None = None
+
+    def __init__(
+        self,
+        runner: OnnxRunner,
+        form: FrameForm,
+        conversion: Conversion,
+        states: Sequence[State],
+        needs: Needs,
+    ) -> None:
+        self._form, self._conversion, self._states = form, conversion, states
+        self._place = ("cpu", 0) if runner.gpu is None else ("cuda", runner.gpu)
+        self._output_names = [output.name for output in runner.session.get_outputs()]
+        self._runner = runner
+        try:
+            if runner.budget:
+                self._share = MemoryShare(runner.budget, needs, form.width, form.height)
+            self._make_buffers()
+        except BaseException:
+            self.close()
+            raise
+
+    def _make_buffers(self) -> None:
+        self._workspace = _zeros((self._conversion.workspace_bytes,), np.uint8)
+        self._planes = [_zeros((1, 3, *self._form.padded), np.float32) for _ in range(SLOTS)]
+        self._slots = [self._value(planes) for planes in self._planes]
+        self._outputs = {state.output: self._blank(state) for state in self._states}
+        self._spares = {
+            state.output: self._outputs[state.output] if state.in_place else self._blank(state)
+            for state in self._states
+        }
+        if self._share:
+            self._share.settle()
+
+    def store(self, slot: int, frame: Frame, *, thumbnail: bool) -> np.ndarray | None:
+        planes, workspace = self._planes[slot], self._workspace.ctypes.data
+        run_on_host(self._conversion.inward(frame.raw, slot, planes.ctypes.data, workspace))
+        if self._runner.gpu is not None:
+            with running():
+                self._slots[slot].update_inplace(planes)
+        return thumbnail_of(frame) if thumbnail else None
+
+    def step(self, window: Sequence[int], *, first: bool) -> Pending:
+        with running():
+            self._run(window, first=first)
+            restored = self.read(RESTORED)
+            pixels = np.empty(self._form.shape, self._form.dtype)
+        slot = window[len(window) // 2]
+        if restored.shape != self._planes[slot].shape or restored.dtype != np.float32:
+            raise ModelError(f"The model's output is not a frame. {EXPORT_AGAIN}")
+        addresses = (array.ctypes.data for array in (self._planes[slot], restored, self._workspace))
+        run_on_host(self._conversion.outward(self._form.at(pixels.ctypes.data), slot, *addresses))
+        return lambda: pixels
+
+    def read(self, output: str) -> np.ndarray:
+        return np.asarray(self._outputs[output].numpy())
+
+    def close(self) -> None:
+        share = self._share
+        vars(self).clear()  # the runner too, whoever still holds this stream
+        if share:
+            share.close()  # last, since the end of its budget returns what has been freed
+
+    __del__ = close
+
+    def _run(self, window: Sequence[int], *, first: bool) -> None:
+        binding = self._runner.session.io_binding()
+        for name, slot in zip(FRAME_INPUTS, window, strict=True):
+            binding.bind_ortvalue_input(name, self._slots[slot])
+        flag = np.array([first], np.int32)
+        binding.bind_cpu_input(FIRST, flag)
+        for state in self._states:
+            binding.bind_ortvalue_input(state.input, self._outputs[state.output])
+        for name in self._output_names:
+            if name in self._spares:
+                binding.bind_ortvalue_output(name, self._spares[name])
+            else:
+                binding.bind_output(name, *self._place)
+        with self._share.step() if self._share else nullcontext():
+            self._runner.session.run_with_iobinding(binding)
+        values = binding.get_outputs()
+        binding.clear_binding_inputs()  # the outputs keep the binding alive
+        written = dict(zip(self._output_names, values, strict=True)) | self._spares
+        self._spares = {name: self._outputs[name] for name in self._spares}
+        self._outputs = written
+
+    def _blank(self, state: State) -> onnxruntime.OrtValue:
+        return self._value(_zeros(state.shape, state.dtype))
+
+    def _value(self, array: np.ndarray) -> onnxruntime.OrtValue:
+        return onnxruntime.OrtValue.ortvalue_from_numpy(array, *self._place)
+
+
+def _zeros(shape: tuple[int, ...], dtype: type[np.generic]) -> np.ndarray:
+    """Written at once, so that the system counts it: see Note [Counting memory]."""
+    return np.full(shape, 0, dtype)

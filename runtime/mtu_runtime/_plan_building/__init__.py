@@ -1,0 +1,1 @@
+"""Building a TensorRT plan from an ONNX file, and testing it."""

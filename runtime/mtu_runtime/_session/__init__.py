@@ -1,0 +1,1 @@
+"""Engine and Session, and the choice of a back end for them."""

@@ -1,1 +1,0 @@
-"""Video in and out for mtu-run, changing the blur and nothing else."""

@@ -1,0 +1,27 @@
+"""Safe writing, and what each operating system does in its own way."""
+
+from .._core.platform import (
+    HANG_UP,
+    SEPARATORS,
+    is_terminal,
+    keeping_priority,
+    linked_library,
+    open_lock,
+    remove_lock,
+    replace,
+    sync,
+    take_lock,
+)
+
+__all__ = [
+    "HANG_UP",
+    "SEPARATORS",
+    "is_terminal",
+    "keeping_priority",
+    "linked_library",
+    "open_lock",
+    "remove_lock",
+    "replace",
+    "sync",
+    "take_lock",
+]

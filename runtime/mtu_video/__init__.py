@@ -1,0 +1,1 @@
+"""The application behind mtu-run. It has no public names; services use mtu_runtime."""

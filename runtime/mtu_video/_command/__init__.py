@@ -1,0 +1,1 @@
+"""The mtu-run command: its options, its inputs and its reports."""

@@ -1,0 +1,67 @@
+"""Y4M on stdout, written as it is made."""
+
+import sys
+import time
+
+import av
+
+from mtu_runtime import MtuError
+from mtu_runtime.internal.commands import notice, progress_bar
+from mtu_runtime.internal.system import is_terminal
+
+from .._jobs.job import Report, input_notices, write_failure
+from .._jobs.pipeline import Pipeline, Span
+from .._jobs.recipe import Recipe
+from .._jobs.restorer import EngineChoice, session_for
+from .._jobs.scaling import with_scale
+from .._read.opening import PIPE
+from .._read.source import Source
+from .._write.muxing import Muxer
+from .._write.video_output import VideoOutput
+from .meter import Meter
+from .signals import stopping
+
+
+def pipe_out(source: Source, recipe: Recipe, choice: EngineChoice) -> Report:
+    if is_terminal(sys.stdout):
+        raise MtuError(
+            "The output is '-', but stdout is a terminal. Pipe it on, or give -o a file."
+        )
+    output = VideoOutput(source, ".y4m", recipe.quality, compare=recipe.compare)
+    report = Report(source.name, PIPE, "failed")
+    recipe = with_scale(recipe, source, notice)
+    with choice.open(source, recipe) as engine, session_for(engine, source, recipe) as session:
+        for line in input_notices(source, recipe) + output.announce():
+            notice(line)
+        began, encoder = time.monotonic(), output.encoder(None, None)
+        with stopping() as stop, progress_bar("frames") as bars:
+            meter, muxer = Meter(bars, "Deblurring", source.frame_count_hint), None
+
+            def write(before: av.VideoFrame | None, after: av.VideoFrame) -> None:
+                assert muxer
+                for packet in encoder.encode(before, after):
+                    muxer.write_video(packet)
+                report.frames += 1
+                meter.advance(1)
+
+            try:
+                muxer = Muxer(None, output.contents)
+                pipeline = Pipeline(source, Span(), write, compare=recipe.compare)
+                is_whole = pipeline.run(session.process, stop.is_set)
+                for packet in encoder.finish():
+                    muxer.write_video(packet)
+                muxer.finish()
+                report.status, report.message = "interrupted", "Interrupted."
+                if is_whole:
+                    report.status, report.message = "done", None
+                    meter.finish(report.frames)
+            except Exception as error:
+                report.message = write_failure(error, PIPE)
+            finally:
+                if muxer:
+                    muxer.abandon()
+        report.seconds, report.runner = time.monotonic() - began, engine.info.description
+    report.warnings = [*source.warnings, *encoder.warnings]
+    for warning in report.warnings:
+        notice(f"warning: {warning}")
+    return report

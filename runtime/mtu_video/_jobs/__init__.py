@@ -1,0 +1,1 @@
+"""Restoring a video in parts, so that it can be resumed and shared among workers."""

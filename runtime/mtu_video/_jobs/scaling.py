@@ -1,0 +1,46 @@
+"""Settling a video's --scale before its work is divided."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import islice, pairwise
+
+import av
+
+from .._pixels.auto_scale import SAMPLED_PAIRS, choose_scale
+from .._pixels.colour import to_rgb
+from .._read.source import InputError, Source
+from .._read.video_source import VideoSource
+from .recipe import AUTO, Recipe
+
+_FULL_HD = 1920 * 1088  # pixels
+
+
+def with_scale(recipe: Recipe, source: Source, tell: Callable[[str], None]) -> Recipe:
+    """The same input always gets the same scale, so a resumed job agrees with its first run."""
+    if recipe.scale == AUTO:
+        choice = choose_scale((to_rgb(earlier), to_rgb(later)) for earlier, later in _pairs(source))
+        tell(str(choice))
+        return dataclasses.replace(recipe, scale=float(choice.scale))
+    if recipe.scale is None and source.first.width * source.first.height > _FULL_HD:
+        tell(
+            "These frames are larger than 1080p. --scale auto is often faster and sharper for them."
+        )
+    return dataclasses.replace(recipe, scale=recipe.scale or 1.0)
+
+
+def _pairs(source: Source) -> Iterator[tuple[av.VideoFrame, av.VideoFrame]]:
+    with suppress(InputError):  # the job meets it again, and keeps the frames before it
+        if not source.is_rereadable:
+            yield from pairwise(source.peek(SAMPLED_PAIRS + 1))
+            return
+        first = source.first.pts or 0
+        length = source.last_tick() - first
+        stride = int(length * source.time_base * source.rate / SAMPLED_PAIRS)
+        is_raw = isinstance(source, VideoSource) and source.takes_rate  # so it cannot be skipped in
+        if is_raw or stride < SAMPLED_PAIRS:
+            yield from islice(pairwise(source.frames()), stride // 2, None, max(stride, 1))
+            return
+        for index in range(SAMPLED_PAIRS):
+            start = first + length * (2 * index + 1) // (2 * SAMPLED_PAIRS)
+            yield from islice(pairwise(source.frames(start)), 1)

@@ -1,0 +1,252 @@
+"""Encoded frames on disk, in files that are good up to wherever their writing stopped.
+
+Note [Segments]
+Restarting an encoder costs a keyframe, so a segment is as long as its run: one encoder's packets,
+appended as they come. Packets come out of order, so each is marked if no earlier frame is then
+missing. A segment can be cut after any such packet, and another can begin there. Every writer makes
+a file of its own, so a worker that was given up for dead cannot spoil the one that took over.
+"""
+
+import os
+import secrets
+import struct
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import IntFlag
+from fractions import Fraction
+from itertools import islice
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import av
+from av.packet import PacketSideData
+
+from mtu_runtime import MtuError
+from mtu_runtime.internal.system import sync
+
+from .._read.libav import SIDE_DATA_KINDS
+from .._write.output import Encoded, Output
+from .pipeline import BEGINNING, END, Span
+
+_SUFFIX = ".segment"
+_HEAD = struct.Struct("<qqBIII")  # time, duration, marks, size of the data, of the side data, CRC
+_SIDE = struct.Struct("<II")  # kind, size
+_CRC_BYTES = 4
+_SYNC_SECONDS = 5
+_MOST_HELD, _LONGEST_HELD_SECONDS = 42, 50  # by the encoder; a few more are in the queues
+
+
+class _Mark(IntFlag):
+    KEYFRAME = 1
+    CUT = 2  # no earlier frame is missing
+    WARNING = 4  # the data is its text
+    LAST = 8  # the time is where the segment ends
+
+
+class _Record(NamedTuple):
+    time: int
+    duration: int
+    marks: _Mark
+    data: bytes
+    side_data: bytes
+
+
+class SegmentWriter:
+    def __init__(self, output: Output, folder: Path, start: int, threads: int | None) -> None:
+        self._output, self._folder, self._threads = output, folder, threads
+        self._begin(start)
+
+    def write(self, before: av.VideoFrame | None, after: av.VideoFrame) -> None:
+        assert after.pts is not None
+        held, now = self._held, time.monotonic()
+        if len(held) > _MOST_HELD and now - next(iter(held.values())) > _LONGEST_HELD_SECONDS:
+            self.close(after.pts)
+            self._begin(after.pts)
+        self._held[after.pts] = now
+        self._store(self._encoder.encode(before, after))
+
+    def warn(self, warning: str) -> None:
+        if warning not in self._warned:
+            self._warned.add(warning)
+            self._append(0, 0, _Mark.WARNING, warning.encode(errors="surrogateescape"))
+
+    def close(self, end: int | None) -> None:
+        """`end` says that no frame before that time is left to do."""
+        with self._file:
+            self._store(self._encoder.finish())
+            self._sync()  # so that a last record vouches for all before it
+            self._append(self._latest + 1 if end is None else end, 0, _Mark.LAST)
+            self._sync()
+
+    def abandon(self) -> None:
+        with suppress(OSError):
+            self._file.close()
+
+    def _begin(self, start: int) -> None:
+        self._encoder = self._output.encoder(self._folder, self._threads)
+        self._file = (self._folder / f"{start}_{secrets.token_hex(4)}{_SUFFIX}").open("xb")
+        self._held: dict[int, float] = {}  # when each frame went into the encoder
+        self._warned: set[str] = set()
+        self._latest, self._synced = start - 1, time.monotonic()
+
+    def _store(self, packets: list[av.Packet]) -> None:
+        for warning in self._encoder.warnings:
+            self.warn(warning)
+        for packet in packets:
+            assert packet.pts is not None
+            del self._held[packet.pts]
+            self._latest = max(self._latest, packet.pts)
+            marks = _Mark.KEYFRAME * packet.is_keyframe
+            marks |= _Mark.CUT * (next(iter(self._held), END) > self._latest)
+            side_data = b"".join(
+                _SIDE.pack(SIDE_DATA_KINDS.index(entry.data_type), entry.data_size) + bytes(entry)
+                for entry in packet.iter_sidedata()
+                if entry.data_type != "quality_stats"
+            )
+            data = bytes(packet) if packet.size else b""
+            self._append(packet.pts, packet.duration or 0, marks, data, side_data)
+        self._file.flush()
+        if time.monotonic() - self._synced > _SYNC_SECONDS:
+            self._sync()
+
+    def _append(
+        self, at: int, duration: int, marks: int, data: bytes = b"", side_data: bytes = b""
+    ) -> None:
+        head = _HEAD.pack(at, duration, marks, len(data), len(side_data), 0)[:-_CRC_BYTES]
+        crc = _crc(head, data, side_data).to_bytes(_CRC_BYTES, "little")
+        self._file.writelines([head, crc, data, side_data])
+
+    def _sync(self) -> None:
+        self._file.flush()
+        sync(self._folder)  # first, for the images that the records stand for
+        os.fsync(self._file.fileno())
+        self._synced = time.monotonic()
+
+
+@dataclass
+class Segment:
+    """The part of a file that can be used: the frames from `start` up to `end`."""
+
+    path: Path
+    start: int
+    end: int
+    times: list[int] = field(default_factory=list)  # of its packets, in their order
+    warnings: list[str] = field(default_factory=list)
+
+    def packets(self, time_base: Fraction) -> Iterator[av.Packet]:
+        records = (r for r in _records(self.path, verify=True) if _is_packet(r))
+        count = 0
+        for count, record in enumerate(islice(records, len(self.times)), 1):  # noqa: B007
+            yield _packet(record, time_base)
+        if count < len(self.times):
+            os.truncate(self.path, self.path.stat().st_size - 1)  # the next reading will verify it
+            raise MtuError(f"'{self.path}' is damaged. Run the command again to redo that part.")
+
+
+def segments_in(folder: Path, span: Span) -> list[Segment]:
+    """Those that begin in the span, in order, each cut where the next begins."""
+    by_start: dict[int, list[Path]] = {}
+    for path in sorted(folder.glob(f"*{_SUFFIX}")):
+        if span.start <= (start := int(path.name.partition("_")[0])) < span.end:
+            by_start.setdefault(start, []).append(path)
+    segments, limit = [], span.end
+    for start in sorted(by_start, reverse=True):
+        best = max((_usable(path, start, limit) for path in by_start[start]), key=lambda s: s.end)
+        if best.end > start:
+            segments.append(best)
+            limit = start
+    return segments[::-1]
+
+
+def gaps_between(segments: list[Segment], span: Span) -> list[Span]:
+    starts = [span.start, *(segment.end for segment in segments)]
+    ends = [*(segment.start for segment in segments), span.end]
+    return [Span(start, end) for start, end in zip(starts, ends, strict=True) if start < end]
+
+
+def encoded_from_beginning(folder: Path, segments: list[Segment], time_base: Fraction) -> Encoded:
+    """All up to the first gap."""
+    gaps = gaps_between(segments, Span())
+    reached = gaps[0].start if gaps else END
+    whole = [segment for segment in segments if BEGINNING < segment.end <= reached]
+    return Encoded(
+        folder,
+        [at for segment in whole for at in segment.times],
+        lambda: (packet for segment in whole for packet in segment.packets(time_base)),
+        reached * time_base if gaps else None,
+    )
+
+
+def _usable(path: Path, start: int, limit: int) -> Segment:
+    segment, usable, latest = Segment(path, start, start), 0, start
+    for record in _records(path, verify=not _is_closed(path)):
+        if _Mark.WARNING in record.marks:
+            segment.warnings.append(record.data.decode(errors="surrogateescape"))
+        elif _Mark.LAST in record.marks:
+            segment.end = min(record.time, limit)
+        elif record.time >= limit or not (record.data or (path.parent / str(record.time)).exists()):
+            break
+        else:
+            segment.times.append(record.time)
+            latest = max(latest, record.time)
+            if _Mark.CUT in record.marks:
+                usable, segment.end = len(segment.times), latest + 1
+    del segment.times[usable:]
+    return segment
+
+
+def _is_packet(record: _Record) -> bool:
+    return not record.marks & (_Mark.WARNING | _Mark.LAST)
+
+
+def _is_closed(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - _HEAD.size, 0))
+        last = _read(file, verify=True)
+    return last is not None and _Mark.LAST in last.marks
+
+
+def _records(path: Path, *, verify: bool) -> Iterator[_Record]:
+    with path.open("rb") as file:
+        while record := _read(file, verify=verify):
+            yield record
+
+
+def _read(file: BinaryIO, *, verify: bool) -> _Record | None:
+    """Unless it is to `verify`, it reads only the first byte of a packet."""
+    head = file.read(_HEAD.size)
+    if len(head) < _HEAD.size:
+        return None
+    at, duration, marks, size, side_size, crc = _HEAD.unpack(head)
+    end = file.tell() + size + side_size
+    if end > os.fstat(file.fileno()).st_size:
+        return None
+    if not (verify or marks & (_Mark.WARNING | _Mark.LAST)):
+        record = _Record(at, duration, _Mark(marks), file.read(min(size, 1)), b"")
+        file.seek(end)
+        return record
+    data, side_data = file.read(size), file.read(side_size)
+    is_sound = crc == _crc(head[:-_CRC_BYTES], data, side_data)
+    return _Record(at, duration, _Mark(marks), data, side_data) if is_sound else None
+
+
+def _crc(head: bytes, data: bytes, side_data: bytes) -> int:
+    return zlib.crc32(side_data, zlib.crc32(data, zlib.crc32(head)))
+
+
+def _packet(record: _Record, time_base: Fraction) -> av.Packet:
+    packet = av.Packet(len(record.data))  # a copy, with the padding that FFmpeg counts on
+    packet.update(record.data)
+    packet.pts, packet.duration, packet.time_base = record.time, record.duration, time_base
+    packet.is_keyframe = _Mark.KEYFRAME in record.marks
+    rest = record.side_data
+    while rest:
+        kind, size = _SIDE.unpack_from(rest)
+        entry = PacketSideData(kind, size)  # type: ignore[call-arg]
+        entry.update(rest[_SIDE.size : _SIDE.size + size])
+        packet.set_sidedata(entry)
+        rest = rest[_SIDE.size + size :]
+    return packet

@@ -1,0 +1,91 @@
+"""Between a planar frame and the model's RGB. See Note [Only the change goes back]."""
+
+import ctypes
+from functools import cache
+
+import av
+import numpy as np
+
+from mtu_runtime.internal.sessions import library
+
+from .float_frames import add_change_to_floats, floats_to_rgb, is_float
+from .pixel_formats import BT709, BT2020, RGB, is_full_range, layout_of, matrix_of
+
+_RED_AND_BLUE = {
+    BT709: (0.2126, 0.0722),
+    4: (0.30, 0.11),
+    7: (0.212, 0.087),
+    BT2020: (0.2627, 0.0593),
+    10: (0.2627, 0.0593),
+}
+_RED_AND_BLUE_601 = (0.299, 0.114)
+_YCGCO = 8
+
+
+class _Picture(ctypes.Structure):
+    """MtuPicture in runtime/cpp/python/colour.cpp."""
+
+    _fields_ = (
+        ("planes", ctypes.c_void_p * 3),
+        ("strides", ctypes.c_longlong * 3),
+        ("width", ctypes.c_int),
+        ("height", ctypes.c_int),
+        ("bits", ctypes.c_int),
+        ("shifts", ctypes.c_int * 2),
+        ("site", ctypes.c_float * 2),
+        ("to_rgb", ctypes.c_float * 12),
+        ("from_rgb", ctypes.c_float * 9),
+    )
+
+
+def to_rgb(frame: av.VideoFrame) -> np.ndarray:
+    """H×W×3 uint16."""
+    if is_float(frame.format.name):
+        return floats_to_rgb(frame)
+    rgb = np.empty((frame.height, frame.width, 3), np.uint16)
+    library().mtu_convert_colour(ctypes.byref(_describe(frame)), rgb.ctypes, None)
+    return rgb
+
+
+def add_change(frame: av.VideoFrame, before: np.ndarray, after: np.ndarray) -> None:
+    frame.make_writable()  # the decoder may still predict other frames from it
+    if is_float(frame.format.name):
+        add_change_to_floats(frame, before, after)
+    else:
+        library().mtu_convert_colour(ctypes.byref(_describe(frame)), before.ctypes, after.ctypes)
+
+
+def _describe(frame: av.VideoFrame) -> _Picture:
+    layout, planes = layout_of(frame.format.name), frame.planes[:3]
+    centre_x, centre_y = ((2**shift - 1) / 2 for shift in layout.shifts)
+    # A bottom-up picture has a negative stride, which its pointer already allows for.
+    return _Picture(
+        tuple(plane.buffer_ptr for plane in planes),
+        tuple(plane.line_size for plane in planes),
+        frame.width,
+        frame.height,
+        layout.bits,
+        layout.shifts,
+        (centre_x if frame.format.name.startswith("yuvj") else 0, centre_y),
+        *_matrices(matrix_of(frame), layout.bits, is_full_range(frame), layout.family == "gray"),
+    )
+
+
+@cache
+def _matrices(matrix: int, bits: int, full: bool, grey: bool) -> tuple[tuple[float, ...], ...]:
+    top, step = 2**bits - 1, 2 ** (bits - 8)
+    scales = np.array([top] * 3 if full else [219 * step, 224 * step, 224 * step])
+    offsets = np.array([0 if full else 16 * step, 128 * step, 128 * step]) * (matrix != RGB)
+    if matrix == RGB:
+        mixing = np.eye(3)[[1, 2, 0]]
+    elif matrix == _YCGCO:
+        mixing = np.array([[1, 2, 1], [-1, 2, -1], [2, 0, -2]]) / 4
+    else:
+        red, blue = _RED_AND_BLUE.get(matrix, _RED_AND_BLUE_601)
+        luma = np.array([red, 1 - red - blue, blue])
+        mixing = np.array(
+            [luma, ([0, 0, 1] - luma) / (2 - 2 * blue), ([1, 0, 0] - luma) / (2 - 2 * red)]
+        )
+    from_rgb = scales[:, None] * mixing / 65535
+    inverse = np.linalg.inv(from_rgb) * [1, not grey, not grey]
+    return tuple(np.column_stack([inverse, -inverse @ offsets]).flat), tuple(from_rgb.flat)

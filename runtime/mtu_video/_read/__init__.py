@@ -1,0 +1,1 @@
+"""Reading videos and images as frames with rising timestamps."""

@@ -1,0 +1,1 @@
+"""Encoding frames, and writing them with the input's other streams."""

@@ -1,0 +1,45 @@
+"""What a job needs of its output, be it a video or images."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Protocol
+
+import av
+
+from mtu_runtime.internal.commands import listed
+
+
+class Encoder(Protocol):
+    warnings: set[str]
+
+    def encode(self, before: av.VideoFrame | None, after: av.VideoFrame) -> list[av.Packet]:
+        """`before` is needed only for --compare. Packets may come late, and out of order."""
+
+    def finish(self) -> list[av.Packet]: ...
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """The work that is done, from the first frame on."""
+
+    folder: Path
+    times: Sequence[int]  # of the packets, in their order
+    packets: Callable[[], Iterator[av.Packet]]
+    until: Fraction | None  # seconds, if the input goes on past them
+
+
+class Output(Protocol):
+    def announce(self) -> list[str]:
+        """Decide what becomes of all beside the picture, and return the notices."""
+
+    def encoder(self, folder: Path, threads: int | None) -> Encoder:
+        """It may keep files in `folder`."""
+
+    def join(self, encoded: Encoded, path: Path) -> list[str]:
+        """Make the file, or a folder of images named 0, 1, 2... Return any further notices."""
+
+
+def loss_notice(losses: list[str], advice: str = "") -> list[str]:
+    return [f"warning: The output loses {listed(losses)}.{advice}"] if losses else []
