@@ -6,8 +6,8 @@ import av
 import numpy as np
 import skimage.data
 
-from mtu_train._camera import Camera
-from mtu_train._synthesis import Layer, film, random_path
+from mtu_train._synthesis.camera import Camera
+from mtu_train._synthesis.filming import Layer, film, random_path
 
 FRAMES, SIZE = 36, (384, 288)
 

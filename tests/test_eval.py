@@ -7,9 +7,9 @@ import pytest
 import skimage.data
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from mtu_train import _metrics
-from mtu_train._eval_video import video_report
-from mtu_train._references import aligned_reference
+from mtu_train._scoring import metrics
+from mtu_train._scoring.on_video import video_report
+from mtu_train._scoring.references import aligned_reference
 from support.media import write_frames
 from support.models import panning, saved_onnx
 from support.pairs import write_pairs
@@ -18,7 +18,7 @@ from support.pairs import write_pairs
 def test_metrics_agree_with_scikit_image():
     truth = panning(1, 80, 90)[0] / np.float32(255)
     picture = cv2.blur(truth, (5, 3))
-    assert _metrics.psnr(picture, truth) == pytest.approx(
+    assert metrics.psnr(picture, truth) == pytest.approx(
         peak_signal_noise_ratio(truth, picture), abs=1e-4
     )
     expected = structural_similarity(
@@ -29,9 +29,9 @@ def test_metrics_agree_with_scikit_image():
         gaussian_weights=True,
         use_sample_covariance=False,
     )
-    assert _metrics.ssim(picture, truth) == pytest.approx(expected, abs=1e-5)
+    assert metrics.ssim(picture, truth) == pytest.approx(expected, abs=1e-5)
     moved = np.roll(truth, (3, -2), (0, 1))
-    assert _metrics.psnr(*_metrics.aligned(moved, truth)) == 100 > 25 > _metrics.psnr(moved, truth)
+    assert metrics.psnr(*metrics.aligned(moved, truth)) == 100 > 25 > metrics.psnr(moved, truth)
 
 
 def test_eval_scores_a_checkpoint_and_its_export_alike(command, small_model, small_checkpoint):

@@ -64,7 +64,7 @@ def test_kills_at_seeded_points_leave_no_trace(restore, name, output):
     points = [
         (WRITE, chance.randrange(30, 45)),
         (WRITE, chance.randrange(30, 45)),
-        (("_video.muxing", "Muxer", "write_video"), chance.randrange(20, FRAMES)),
+        (("_write.muxing", "Muxer", "write_video"), chance.randrange(20, FRAMES)),
         (("_jobs.progress", "Progress", "note_delivery"), 1),
         (("_jobs.progress", "Progress", "close"), 1),
     ]

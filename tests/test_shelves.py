@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from mtu_runtime import MtuError
-from mtu_train._recipe import Recipe
-from mtu_train._shelves import Shelves, clip_maker
+from mtu_train._learning.recipe import Recipe
+from mtu_train._learning.shelves import Shelves, clip_maker
 
 
 def shelves(clip, maker):

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 import skimage.data
 
-from mtu_train import _curves
-from mtu_train._camera import Camera, random_camera
-from mtu_train._synthesis import Layer, film, random_path
-from mtu_train._training_clip import estimate_flow
+from mtu_train._material.training_clip import estimate_flow
+from mtu_train._synthesis import curves
+from mtu_train._synthesis.camera import Camera, random_camera
+from mtu_train._synthesis.filming import Layer, film, random_path
 
 PAN = np.outer(np.arange(-32, 33) / 16, [20, 0, 0, 0])  # 20 pixels a frame
-CURVES = [_curves.gamma(1), _curves.gamma(2.6), _curves.logarithmic(6.5), _curves.hlg()]
+CURVES = [curves.gamma(1), curves.gamma(2.6), curves.logarithmic(6.5), curves.hlg()]
 
 
 def filmed(camera, picture=None, path=PAN, frames=2):
@@ -32,7 +32,7 @@ def test_flow_is_the_motion_that_the_frames_show():
     assert detail(clip.blurry) < detail(clip.sharp)
 
 
-@pytest.mark.parametrize("curve", [*CURVES, _curves.s_curve(2.4, 0.95)])
+@pytest.mark.parametrize("curve", [*CURVES, curves.s_curve(2.4, 0.95)])
 def test_a_curve_gives_every_level_back(curve):
     levels = np.arange(256, dtype=np.uint8)[None]
     np.testing.assert_array_equal(np.rint(curve.to_levels(curve.to_light(levels))), levels)
@@ -41,7 +41,7 @@ def test_a_curve_gives_every_level_back(curve):
 @pytest.mark.parametrize(("exponent", "grey"), [(1, 127.5), (2, 180)])
 def test_blur_averages_light(exponent, grey):
     stripes = np.tile(np.repeat(np.uint8([0, 255]), 5)[:, None], (400, 40, 3))
-    clip = filmed(Camera(exposure=1, curve=_curves.gamma(exponent)), stripes)
+    clip = filmed(Camera(exposure=1, curve=curves.gamma(exponent)), stripes)
     assert clip.blurry.mean() == pytest.approx(grey, abs=1.5)
 
 

@@ -12,12 +12,13 @@ import torch
 from safetensors.torch import load
 
 from mtu_export._checkpoint import load_model, save_model
-from mtu_train import _fast_layers, _train_command
-from mtu_train._material import find_material
-from mtu_train._objective import Objective
-from mtu_train._pairs import find_pairs
-from mtu_train._recipe import Recipe
-from mtu_train._start import balance, grow, scale_quarter_size
+from mtu_train._commands import train
+from mtu_train._learning import fast_layers
+from mtu_train._learning.objective import Objective
+from mtu_train._learning.recipe import Recipe
+from mtu_train._learning.start import balance, grow, scale_quarter_size
+from mtu_train._material.files import find_material
+from mtu_train._material.pairs import find_pairs
 from support.media import write_frames
 from support.models import DATA, as_type, in_pytorch, panning, random_model
 from support.pairs import LAYOUTS, write_pairs
@@ -51,7 +52,7 @@ def test_finds_pairs_as_each_data_set_lays_them_out(tmp_path, layout):
 
 
 def test_training_sharpens(command, monkeypatch):
-    monkeypatch.setattr(_train_command, "Recipe", partial(Recipe, mix={"real": 1}))
+    monkeypatch.setattr(train, "Recipe", partial(Recipe, mix={"real": 1}))
     command("train", write_pairs("pairs"), *TINY, "--steps", 100, "--learning-rate", 0.003)
     assert (
         json.loads(command("evaluate", "mtu.safetensors", "pairs", "--json").out)["gain"]["psnr"]
@@ -115,7 +116,7 @@ def test_faulty_pairs_are_named_before_training(command):
 def test_fast_layers_give_pytorchs_gradients(channels):
     plain = random_model(1, channels, 1).requires_grad_(True)
     fast = copy.deepcopy(plain)
-    _fast_layers.accelerate(fast)
+    fast_layers.accelerate(fast)
     window = list(torch.rand(5, 2, 3, 44, 52))
     for model in (plain, fast):
         model(window).unclamped.square().sum().backward()

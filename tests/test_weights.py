@@ -10,12 +10,12 @@ import torch
 from mtu_export._checkpoint import load_model, save_model
 from mtu_export._graph import weights_digest
 from mtu_runtime import Engine, Session
-from mtu_train._camera import Camera
-from mtu_train._compression import _through_h264
-from mtu_train._curves import gamma
-from mtu_train._hard_inputs import hard_clips, peak_activations
-from mtu_train._start import grow, scale_quarter_size
-from mtu_train._synthesis import Layer, film, random_path
+from mtu_train._learning.start import grow, scale_quarter_size
+from mtu_train._scoring.hard_inputs import hard_clips, peak_activations
+from mtu_train._synthesis.camera import Camera
+from mtu_train._synthesis.compression import _through_h264
+from mtu_train._synthesis.curves import gamma
+from mtu_train._synthesis.filming import Layer, film, random_path
 from mtu_weights import shipped_checkpoints
 from support.models import as_type, in_pytorch, psnr, random_model, saved_onnx
 from support.tools import ROOT

@@ -10,8 +10,8 @@ from mtu_export._checkpoint import load_model, save_model
 from mtu_export._graph import export_step
 from mtu_export._model import Mtu, Stack
 from mtu_runtime._core.files import write_whole
-from mtu_train._hard_inputs import hard_clips, peak_activations
-from mtu_train._start import scale_quarter_size
+from mtu_train._learning.start import scale_quarter_size
+from mtu_train._scoring.hard_inputs import hard_clips, peak_activations
 from mtu_weights import DEFAULT_MODEL
 
 # FP16 ends at 65,504. Scaling aims below the limit, so that rounding cannot cross it again.

@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from ._pairs import Image
-from ._training_clip import Floats
+from .._material.pairs import Image
+from .._material.training_clip import Floats
 
 _Values = NDArray[np.float64]
 _ROOT = 4  # light is looked up by its fourth root, so that shadows get their share of the table

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from mtu_runtime.internal.model_format import CELL
 
-from ._camera import Camera
-from ._pairs import Image
-from ._training_clip import Floats, TrainingClip, estimate_flow
+from .._material.pairs import Image
+from .._material.training_clip import Floats, TrainingClip, estimate_flow
+from .camera import Camera
 
 _TICKS = 16  # samples of a path in each frame
 _MOST_SAMPLES = 36  # of one exposure

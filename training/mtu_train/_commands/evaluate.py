@@ -25,10 +25,10 @@ from mtu_runtime.internal.commands import (
 )
 from mtu_runtime.internal.sessions import Treatment, is_plan
 
-from ._devices import torch_device
-from ._eval_pairs import checked_pairs, pairs_lines, pairs_report
-from ._eval_video import video_lines, video_report, video_size
-from ._pairs import read_image
+from .._material.pairs import read_image
+from .._scoring.on_pairs import checked_pairs, pairs_lines, pairs_report
+from .._scoring.on_video import video_lines, video_report, video_size
+from .devices import torch_device
 
 
 def evaluate(

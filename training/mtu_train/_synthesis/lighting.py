@@ -7,8 +7,8 @@ these, the network takes any difference between neighbouring frames for blur.
 import cv2
 import numpy as np
 
-from ._pairs import Image
-from ._training_clip import Floats, TrainingClip
+from .._material.pairs import Image
+from .._material.training_clip import Floats, TrainingClip
 
 _GRID = 16  # light is smooth, so it is drawn on this many points a side and enlarged
 _PLACES = np.linspace(0, 1, _GRID)

@@ -16,9 +16,9 @@ from torch import Tensor
 from mtu_export.internal import RADIUS, State, window_at
 from mtu_runtime.internal.model_format import CELL
 
-from ._recipe import Recipe
-from ._shelves import Shelves
-from ._training_clip import TrainingClip
+from .._material.training_clip import TrainingClip
+from .recipe import Recipe
+from .shelves import Shelves
 
 _TRACKS_PER_SLOT = 24  # tracks take turns, so that successive steps see different content
 _LONG_TRACK = 48  # frames; a few tracks run this long, so that the state learns not to drift

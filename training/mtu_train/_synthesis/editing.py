@@ -5,10 +5,10 @@ import numpy as np
 
 from mtu_runtime.internal.model_format import CELL
 
-from ._drawn import drawn_title
-from ._lighting import darkened, faded, ramp, relit
-from ._pairs import Image
-from ._training_clip import Floats, TrainingClip
+from .._material.pairs import Image
+from .._material.training_clip import Floats, TrainingClip
+from .drawn import drawn_title
+from .lighting import darkened, faded, ramp, relit
 
 
 def sometimes_edited(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:

@@ -8,16 +8,16 @@ from typing import TypeVar
 import cv2
 import numpy as np
 
-from ._camera import Camera, random_camera
-from ._compression import sometimes_compressed
-from ._curves import random_grade
-from ._drawn import drawn_picture
-from ._editing import sometimes_edited
-from ._material import Material, checked_size, read_photo
-from ._pairs import Image, read_image
-from ._sharp_video import LONGEST_PERIOD, SharpVideo, search_video
-from ._synthesis import Layer, average_frames, blur_along_motion, cut_out, film, random_path
-from ._training_clip import CLIP_FRAMES, TrainingClip, estimate_flow
+from .._material.files import Material, checked_size, read_photo
+from .._material.pairs import Image, read_image
+from .._material.sharp_video import LONGEST_PERIOD, SharpVideo, search_video
+from .._material.training_clip import CLIP_FRAMES, TrainingClip, estimate_flow
+from .camera import Camera, random_camera
+from .compression import sometimes_compressed
+from .curves import random_grade
+from .drawn import drawn_picture
+from .editing import sometimes_edited
+from .filming import Layer, average_frames, blur_along_motion, cut_out, film, random_path
 
 _LEAST_SCALE = 0.33  # a session's `scale` gives the model frames shrunk by area
 _SHORT_EXPOSURE = 0.6

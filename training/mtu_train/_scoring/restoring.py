@@ -14,9 +14,9 @@ from mtu_runtime import Engine
 from mtu_runtime.internal.model_format import CELL, DISPLACEMENT
 from mtu_runtime.internal.sessions import Treatment, steps_of
 
-from ._metrics import aligned, psnr, ssim
-from ._pairs import PairedClip, read_image
-from ._training_clip import Floats
+from .._material.pairs import PairedClip, read_image
+from .._material.training_clip import Floats
+from .metrics import aligned, psnr, ssim
 
 
 class Restored(NamedTuple):

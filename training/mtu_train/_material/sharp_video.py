@@ -16,8 +16,8 @@ import numpy as np
 
 from mtu_runtime import MtuError
 
-from ._pairs import Image
-from ._training_clip import CLIP_FRAMES
+from .pairs import Image
+from .training_clip import CLIP_FRAMES
 
 HIGH_SPEED = 200  # frames a second, from which averaging frames gives a smooth streak
 LONGEST_PERIOD = 13  # the most frames of high-speed video that are averaged into one

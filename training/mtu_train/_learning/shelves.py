@@ -11,9 +11,9 @@ from functools import partial
 
 import numpy as np
 
-from ._footage import Footage
-from ._recipe import Recipe
-from ._training_clip import TrainingClip
+from .._material.training_clip import TrainingClip
+from .._synthesis.footage import Footage
+from .recipe import Recipe
 
 _SHELVED_CLIPS = 120  # with few, the weights chase the cameras of the moment
 _USES_PER_CLIP = 4  # a clip holds many patches, and costs more to make than one to learn from

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from ._training_clip import Floats
+from .._material.training_clip import Floats
 
 LEADS = range(3, 6)
 _SHARPER = 1.5  # times the energy of the edges

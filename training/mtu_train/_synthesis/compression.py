@@ -4,7 +4,7 @@ import av
 import cv2
 import numpy as np
 
-from ._pairs import Image
+from .._material.pairs import Image
 
 
 def sometimes_compressed(rng: np.random.Generator, frames: Image) -> Image:

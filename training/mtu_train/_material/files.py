@@ -11,7 +11,7 @@ import cv2
 from mtu_runtime import MtuError
 from mtu_video.internal import IMAGE_SUFFIXES
 
-from ._pairs import Image, PairedClip, find_pairs, folders_under, read_image, visible_in
+from .pairs import Image, PairedClip, find_pairs, folders_under, read_image, visible_in
 
 _VIDEO_SUFFIXES = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v", ".mts", ".y4m"}
 _PHOTO_SIDE = 2000  # larger photographs are seldom sharp at the level of a pixel

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from ._training_clip import Floats
+from .._material.training_clip import Floats
 
 SSIM_WINDOW = 11
 _BEST_PSNR = 100.0  # stands for identical pictures, so that means stay finite

@@ -28,15 +28,15 @@ from mtu_runtime.internal.commands import (
 )
 from mtu_runtime.internal.model_format import CELL
 
-from ._devices import torch_device
-from ._footage import Footage
-from ._material import find_material
-from ._pairs import find_pairs
-from ._progress import Origin, load_progress, require_same_run
-from ._recipe import PAPER, Recipe
-from ._start import balance, grow, initialise
-from ._trainer import Trainer
-from ._validation import Validation
+from .._learning.recipe import PAPER, Recipe
+from .._learning.resume_file import Origin, load_progress, require_same_run
+from .._learning.start import balance, grow, initialise
+from .._learning.trainer import Trainer
+from .._material.files import find_material
+from .._material.pairs import find_pairs
+from .._scoring.validation import Validation
+from .._synthesis.footage import Footage
+from .devices import torch_device
 
 _SECONDS_PER_SAVE = 60
 

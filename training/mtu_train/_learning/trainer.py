@@ -11,14 +11,14 @@ from torch import Tensor
 from mtu_export.internal import Mtu, save_model
 from mtu_runtime import MtuError
 
-from . import _fast_layers
-from ._footage import Footage
-from ._objective import Objective
-from ._optimiser import Soap
-from ._progress import Origin, Progress, save_progress
-from ._recipe import Recipe
-from ._shelves import Shelves, clip_maker
-from ._tracks import Track, TrackPool
+from .._synthesis.footage import Footage
+from . import fast_layers
+from .objective import Objective
+from .optimiser import Soap
+from .recipe import Recipe
+from .resume_file import Origin, Progress, save_progress
+from .shelves import Shelves, clip_maker
+from .tracks import Track, TrackPool
 
 _AVERAGED_STEPS = 300
 _MOST_BAD_STEPS = 10
@@ -42,7 +42,7 @@ class Trainer:
         self._shard, self._workers = recipe.batch, ThreadPoolExecutor(1)
         if device.type == "cpu":
             # Those kernels use one thread each, so the threads share out the batch instead.
-            _fast_layers.accelerate(self._objective)
+            fast_layers.accelerate(self._objective)
             self._shard = _CLIPS_PER_SHARD
             self._workers = ThreadPoolExecutor(torch.get_num_threads(), initializer=_start_worker)
         self._clip_maker = clip_maker() if torch.get_num_threads() > 1 else None

@@ -5,8 +5,8 @@ import string
 import cv2
 import numpy as np
 
-from ._pairs import Image
-from ._training_clip import Floats
+from .._material.pairs import Image
+from .._material.training_clip import Floats
 
 
 def drawn_picture(rng: np.random.Generator, side: int) -> Image:

@@ -18,8 +18,8 @@ from mtu_export.internal import (
 )
 from mtu_runtime.internal.model_format import CELL
 
-from ._recipe import Recipe
-from ._tracks import Sample, Track
+from .recipe import Recipe
+from .tracks import Sample, Track
 
 _ERROR_FLOOR = 0.015  # 36 dB: lower, and the sharp clips make the network timid on blurry ones
 _HARM_FLOOR = 0.005  # 46 dB: harm counts in dark and nearly sharp frames too

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import cv2
 import numpy as np
 
-from ._curves import Curve, gamma, random_curve
-from ._pairs import Image
-from ._training_clip import Floats
+from .._material.pairs import Image
+from .._material.training_clip import Floats
+from .curves import Curve, gamma, random_curve
 
 _SENSOR_WHITE = 65535
 _SHORTEST_EXPOSURE = 0.12

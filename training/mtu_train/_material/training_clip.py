@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mtu_runtime.internal.model_format import CELL
 
-from ._pairs import Image
+from .pairs import Image
 
 CLIP_FRAMES = 13
 Floats = NDArray[np.floating]  # FP32, though NumPy's stubs widen most results

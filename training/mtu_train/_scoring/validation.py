@@ -10,9 +10,9 @@ from torch import Tensor
 from mtu_export.internal import Mtu
 from mtu_runtime.internal.model_format import CELL
 
-from ._material import checked_size
-from ._metrics import psnr
-from ._pairs import PairedClip, read_image
+from .._material.files import checked_size
+from .._material.pairs import PairedClip, read_image
+from .metrics import psnr
 
 _MOST_CLIPS, _MOST_FRAMES = 4, 10
 _CROP = (256, 384)

@@ -13,10 +13,10 @@ from mtu_runtime.internal.commands import progress_bar
 from mtu_runtime.internal.model_format import CELL
 from mtu_runtime.internal.sessions import Treatment
 
-from ._material import checked_size
-from ._metrics import SSIM_WINDOW
-from ._pairs import PairedClip, find_pairs, read_image
-from ._scoring import motion_scores, picture_scores, restore
+from .._material.files import checked_size
+from .._material.pairs import PairedClip, find_pairs, read_image
+from .metrics import SSIM_WINDOW
+from .restoring import motion_scores, picture_scores, restore
 
 Scores = dict[str, dict[str, float]]  # by row, then by measure
 

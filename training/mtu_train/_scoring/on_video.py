@@ -13,9 +13,9 @@ from mtu_runtime import Session
 from mtu_runtime.internal.commands import progress_bar
 from mtu_video.internal import Excerpt, open_source, to_rgb
 
-from ._metrics import psnr
-from ._references import LEADS, aligned_reference, moved_onto, sharper_frames, sharpness
-from ._training_clip import Floats
+from .._material.training_clip import Floats
+from .metrics import psnr
+from .references import LEADS, aligned_reference, moved_onto, sharper_frames, sharpness
 
 _MOST_SCORED = 40
 _WARM_UP = 8  # frames, after which the state is as good as that of an unbroken stream

@@ -1,0 +1,1 @@
+"""mtu-train and mtu-eval."""

@@ -1,0 +1,1 @@
+"""The user's pictures and videos: finding, checking and reading them."""

@@ -1,0 +1,1 @@
+"""Making training clips from that material."""
