@@ -92,11 +92,13 @@ def test_what_is_no_number_is_refused_before_the_model_loads(value):
 
 
 def test_bench_takes_a_scale_and_a_strength(command, small_onnx, monkeypatch):
-    treatments, push = set(), Session.push
-    monkeypatch.setattr(Session, "push", lambda s, f: treatments.add(s._treatment) or push(s, f))
+    frame_options, push = set(), Session.push
+    monkeypatch.setattr(
+        Session, "push", lambda s, f: frame_options.add(s._frame_options) or push(s, f)
+    )
     options = ("--size", "60x30", "--frames", 2, "--scale", "1/4", "--strength", 1.5, "--json")
     report = json.loads(command("bench", small_onnx, *options).out)
-    (used,) = treatments
+    (used,) = frame_options
     assert (report["scale"], report["strength"]) == (used.scale, used.strength) == (0.25, 1.5)
     for wrong in ("2", "1/0", "half"):
         command("bench", "--scale", wrong, ok=False).assert_refused("0.125 to 1")

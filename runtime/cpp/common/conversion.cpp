@@ -23,9 +23,9 @@ class Planner {
  public:
   explicit Planner(const Conversion& conversion) {
     const Frame& like = conversion.like;
-    job_.small_width = small_side(like.width, conversion.treatment.scale);
-    job_.small_height = small_side(like.height, conversion.treatment.scale);
-    job_.strength = static_cast<float>(conversion.treatment.strength);
+    job_.small_width = small_side(like.width, conversion.frame_options.scale);
+    job_.small_height = small_side(like.height, conversion.frame_options.scale);
+    job_.strength = static_cast<float>(conversion.frame_options.strength);
     job_.kept = dense_frame(like, nullptr);
     shrinks_ = job_.small_width != like.width || job_.small_height != like.height;
     if (shrinks_ || like.channels == 4 || job_.strength == 0) {
@@ -101,17 +101,17 @@ class Planner {
 
 }  // namespace
 
-void check_treatment(Treatment treatment) {
-  check_range("scale", treatment.scale, 0.125, 1);
-  check_range("strength", treatment.strength, 0, 2);
+void check_frame_options(FrameOptions frame_options) {
+  check_range("scale", frame_options.scale, 0.125, 1);
+  check_range("strength", frame_options.strength, 0, 2);
 }
 
 int small_side(int side, double scale) { return std::max<int>(std::lround(side * scale), 1); }
 
 std::string Conversion::size_text() const {
   const std::string full = mtu::size_text(like.width, like.height);
-  const std::string small = mtu::size_text(small_side(like.width, treatment.scale),
-                                           small_side(like.height, treatment.scale));
+  const std::string small = mtu::size_text(small_side(like.width, frame_options.scale),
+                                           small_side(like.height, frame_options.scale));
   return small == full ? full : full + ", scaled to " + small;
 }
 

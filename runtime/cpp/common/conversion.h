@@ -9,13 +9,13 @@
 
 namespace mtu {
 
-// Mirrored by _Treatment in mtu_runtime/_native/conversion.py.
-struct Treatment {
+// Mirrored by _FrameOptions in mtu_runtime/_native/conversion.py.
+struct FrameOptions {
   double scale = 1, strength = 1;
 };
 
 // Refuses a value outside its range.
-void check_treatment(Treatment treatment);
+void check_frame_options(FrameOptions frame_options);
 // A frame's side under a scale.
 int small_side(int side, double scale);
 
@@ -31,11 +31,11 @@ struct Jobs {
 // Mirrored by Conversion in mtu_runtime/_native/conversion.py.
 struct Conversion {
   Frame like;  // only its size, type and layout count
-  Treatment treatment;
+  FrameOptions frame_options;
   int overlapping;  // whether a frame may go in while an earlier one comes out
 
-  int model_width() const { return padded_side(small_side(like.width, treatment.scale)); }
-  int model_height() const { return padded_side(small_side(like.height, treatment.scale)); }
+  int model_width() const { return padded_side(small_side(like.width, frame_options.scale)); }
+  int model_height() const { return padded_side(small_side(like.height, frame_options.scale)); }
   // The frames' size, and what the scale makes of it.
   std::string size_text() const;
   int64_t workspace_bytes() const;

@@ -29,7 +29,7 @@ class Stream {
 class Backend {
  public:
   virtual ~Backend() = default;
-  virtual std::unique_ptr<Stream> open(const PlacedFrame& like, Treatment treatment) = 0;
+  virtual std::unique_ptr<Stream> open(const PlacedFrame& like, FrameOptions frame_options) = 0;
   // Whether a forked child may open streams, and destroy it. CUDA allows neither.
   virtual bool survives_fork() const { return false; }
 };

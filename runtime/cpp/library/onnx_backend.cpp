@@ -133,12 +133,12 @@ class OnnxBackend : public Backend {
     runner();
   }
 
-  std::unique_ptr<Stream> open(const PlacedFrame& like, Treatment treatment) override {
+  std::unique_ptr<Stream> open(const PlacedFrame& like, FrameOptions frame_options) override {
     if (like.on_gpu) {
       throw Error(MTU_BAD_FRAME,
                   "The frame is on a GPU. Copy it to the host, or use a TensorRT plan.");
     }
-    const Conversion conversion{like, treatment, false};
+    const Conversion conversion{like, frame_options, false};
     const Needs needs = model_.needs(conversion);
     const std::shared_ptr<OnnxRunner> used = runner();
     if (is_worth_freeing(needs)) {

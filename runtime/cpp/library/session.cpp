@@ -39,7 +39,7 @@ StreamSession::StreamSession(std::shared_ptr<LoadedModel> model, const mtu_sessi
                    "A flag is unknown. Give 0 or MTU_NO_SCENE_CUTS.");
   require_argument(options.layout >= MTU_RGB && options.layout <= MTU_BGRA,
                    "The layout is unknown. Give MTU_RGB, MTU_BGR, MTU_RGBA or MTU_BGRA.");
-  check_treatment({options.scale, options.strength});
+  check_frame_options({options.scale, options.strength});
   model_->backend();
 }
 

@@ -130,8 +130,8 @@ class PlanBackend : public Backend {
     runtime_.reset();
   }
 
-  std::unique_ptr<Stream> open(const PlacedFrame& like, Treatment treatment) override {
-    return open_stream(*plan_, like, treatment);
+  std::unique_ptr<Stream> open(const PlacedFrame& like, FrameOptions frame_options) override {
+    return open_stream(*plan_, like, frame_options);
   }
 
  private:

@@ -38,8 +38,8 @@ void copy_rows(const Frame& from, const Frame& to) {
 // and one CUDA stream does. Sessions overlap each other.
 class PlanStream : public Stream {
  public:
-  PlanStream(Plan& plan, const PlacedFrame& like, Treatment treatment)
-      : context_(plan.context), conversion_{like, treatment, false} {
+  PlanStream(Plan& plan, const PlacedFrame& like, FrameOptions frame_options)
+      : context_(plan.context), conversion_{like, frame_options, false} {
     const ICudaEngine& engine = *plan.engine;
     own_->queue = make<Queue>(cudaStreamCreateWithFlags, cudaStreamNonBlocking);
     own_->handover = make<Event>(cudaEventCreateWithFlags, cudaEventDisableTiming);
@@ -221,9 +221,10 @@ class PlanStream : public Stream {
 
 }  // namespace
 
-std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like, Treatment treatment) {
+std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like,
+                                    FrameOptions frame_options) {
   const Current current(plan.context);
-  return std::make_unique<PlanStream>(plan, like, treatment);
+  return std::make_unique<PlanStream>(plan, like, frame_options);
 }
 
 }  // namespace mtu::gpu

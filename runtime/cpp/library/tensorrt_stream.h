@@ -6,6 +6,7 @@
 
 namespace mtu::gpu {
 
-std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like, Treatment treatment);
+std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like,
+                                    FrameOptions frame_options);
 
 }  // namespace mtu::gpu

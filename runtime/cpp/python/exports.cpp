@@ -20,8 +20,8 @@ const char* mtu_instruction_set() { return cpu::kernels().name; }
 
 // Frames.
 int mtu_has_plausible_values(const Frame* frame) { return has_plausible_values(*frame); }
-mtu_status mtu_check_treatment(const Treatment* treatment) {
-  return guarded([&] { check_treatment(*treatment); });
+mtu_status mtu_check_frame_options(const FrameOptions* frame_options) {
+  return guarded([&] { check_frame_options(*frame_options); });
 }
 int mtu_small_side(int side, double scale) { return small_side(side, scale); }
 void mtu_conversion_bytes(const Conversion* conversion, int64_t* bytes) {

@@ -22,7 +22,7 @@ from .options import (
     ThreadsOption,
     open_engine,
 )
-from .scale_options import ScaleOption, StrengthOption, parse_treatment
+from .scale_options import ScaleOption, StrengthOption, parse_frame_options
 
 _CPU_FRAMES, _GPU_FRAMES = (2, 20), (20, 300)  # to warm up, and to time
 
@@ -46,11 +46,11 @@ def bench(
     """Time Session.push on 8-bit frames in host memory, with all its copies."""
     width, height = parse_size(size)
     check_size(width, height)
-    treatment = parse_treatment(scale, strength)
-    small = treatment.small_side(height), treatment.small_side(width)
+    frame_options = parse_frame_options(scale, strength)
+    small = frame_options.small_side(height), frame_options.small_side(width)
     with (
         open_engine(model, device, gpu, threads, native, size=small) as engine,
-        engine.session(scale=treatment.scale, strength=treatment.strength) as session,
+        engine.session(scale=frame_options.scale, strength=frame_options.strength) as session,
     ):
         info = engine.info
         warm_up, usual = _GPU_FRAMES if info.gpu is not None else _CPU_FRAMES
@@ -77,8 +77,8 @@ def bench(
         "computed_in_fp16": info.computes_in_fp16,
         "width": width,
         "height": height,
-        "scale": treatment.scale,
-        "strength": treatment.strength,
+        "scale": frame_options.scale,
+        "strength": frame_options.strength,
         "frames": frames,
         "median_ms": 1000 * float(np.median(timed)),
         "p99_ms": 1000 * float(np.percentile(timed, 99)),
@@ -88,7 +88,7 @@ def bench(
     }
     lines = [
         "{backend}: {stacks} stacks, {precision} file, {width}x{height}"
-        + " at scale {scale:.3g}" * (treatment.scale != 1)
+        + " at scale {scale:.3g}" * (frame_options.scale != 1)
         + ", {frames} frames",
         "latency      median {median_ms:.1f} ms, 99th percentile {p99_ms:.1f} ms",
         "speed        {fps:.2f} frames/s",

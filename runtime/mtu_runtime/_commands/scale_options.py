@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .._native.frame_options import Treatment
+from .._native.frame_options import FrameOptions
 
 SCALE_HELP = "Run the model at this size, from 0.125 to 1, and enlarge its change."
 ScaleOption = Annotated[str, Option(metavar="NUMBER", help=SCALE_HELP)]
@@ -14,9 +14,9 @@ StrengthOption = Annotated[
 ]
 
 
-def parse_treatment(scale: str, strength: str) -> Treatment:
+def parse_frame_options(scale: str, strength: str) -> FrameOptions:
     """Each is a number such as 0.5 or 1/3. A bad one is refused with the allowed range."""
-    return Treatment(scale=_number(scale), strength=_number(strength))
+    return FrameOptions(scale=_number(scale), strength=_number(strength))
 
 
 def _number(text: str) -> Any:

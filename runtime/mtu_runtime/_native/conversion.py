@@ -3,7 +3,7 @@
 import ctypes
 from ctypes import byref, c_int, c_void_p
 
-from .frame_options import RawTreatment
+from .frame_options import RawFrameOptions
 from .frames import FrameForm, RawFrame
 from .library import library
 
@@ -27,11 +27,11 @@ class _Jobs(ctypes.Structure):
 class Conversion(ctypes.Structure):
     """Plans the jobs for a stream's frames. The addresses may be the host's or a GPU's."""
 
-    _fields_ = (("like", RawFrame), ("treatment", RawTreatment), ("overlapping", c_int))
+    _fields_ = (("like", RawFrame), ("frame_options", RawFrameOptions), ("overlapping", c_int))
 
     def __init__(self, form: FrameForm, *, overlapping: bool) -> None:
-        treatment = RawTreatment(form.treatment.scale, form.treatment.strength)
-        super().__init__(form.at(0), treatment, overlapping)
+        frame_options = RawFrameOptions(form.frame_options.scale, form.frame_options.strength)
+        super().__init__(form.at(0), frame_options, overlapping)
 
     @property
     def workspace_bytes(self) -> int:

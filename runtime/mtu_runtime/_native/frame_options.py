@@ -11,14 +11,14 @@ from .library import check, library
 LAYOUTS = ("rgb", "bgr", "rgba", "bgra")
 
 
-class RawTreatment(ctypes.Structure):
-    """Treatment in runtime/cpp/common/conversion.h."""
+class RawFrameOptions(ctypes.Structure):
+    """FrameOptions in runtime/cpp/common/conversion.h."""
 
     _fields_ = (("scale", ctypes.c_double), ("strength", ctypes.c_double))
 
 
 @dataclass(frozen=True)
-class Treatment:
+class FrameOptions:
     """Making one refuses a bad value."""
 
     layout: str = "rgb"
@@ -29,10 +29,10 @@ class Treatment:
         if self.layout not in LAYOUTS:
             raise MtuError(f"layout is {self.layout!r}. Give one of {', '.join(LAYOUTS)}.")
         for name, value in (("scale", self.scale), ("strength", self.strength)):
-            alone = RawTreatment(1, 1)
+            alone = RawFrameOptions(1, 1)
             setattr(alone, name, float(value) if isinstance(value, Real) else math.nan)
             try:
-                check(library().mtu_check_treatment(ctypes.byref(alone)))
+                check(library().mtu_check_frame_options(ctypes.byref(alone)))
             except MtuError as error:
                 raise MtuError(str(error).replace(" nan.", f" {value!r}.")) from None
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.errors import FrameError
-from .frame_options import Treatment
+from .frame_options import FrameOptions
 from .library import library
 from .model_format import CELL
 
@@ -37,7 +37,7 @@ class FrameForm:
     width: int
     dtype: np.dtype
     on_gpu: bool = False
-    treatment: Treatment = field(default_factory=Treatment)
+    frame_options: FrameOptions = field(default_factory=FrameOptions)
 
     @classmethod
     def checked(
@@ -52,23 +52,23 @@ class FrameForm:
                 f"The frame's type is {dtype}. Give uint8, uint16, or float32 in [0, 1]."
             )
         check_size(shape[1], shape[0])
-        return cls(shape[0], shape[1], dtype, on_gpu, Treatment("rgba"[: shape[2]]))
+        return cls(shape[0], shape[1], dtype, on_gpu, FrameOptions("rgba"[: shape[2]]))
 
     def __str__(self) -> str:
         return f"{self.width}x{self.height} {self.dtype}" + " on the GPU" * self.on_gpu
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.height, self.width, self.treatment.channels
+        return self.height, self.width, self.frame_options.channels
 
     @property
     def bytes(self) -> int:
-        return self.height * self.width * self.treatment.channels * self.dtype.itemsize
+        return self.height * self.width * self.frame_options.channels * self.dtype.itemsize
 
     @property
     def small(self) -> tuple[int, int]:
         """The height and width under the scale."""
-        return self.treatment.small_side(self.height), self.treatment.small_side(self.width)
+        return self.frame_options.small_side(self.height), self.frame_options.small_side(self.width)
 
     @property
     def padded(self) -> tuple[int, int]:
@@ -77,9 +77,9 @@ class FrameForm:
         return padded_side(height), padded_side(width)
 
     def at(self, address: int, strides: tuple[int, ...] | None = None) -> RawFrame:
-        size, channels = self.dtype.itemsize, self.treatment.channels
+        size, channels = self.dtype.itemsize, self.frame_options.channels
         strides = strides or (self.width * channels * size, channels * size, size)
-        blue_first = self.treatment.layout.startswith("b")
+        blue_first = self.frame_options.layout.startswith("b")
         return RawFrame(
             address, tuple(strides), self.width, self.height, size, channels, blue_first
         )
@@ -92,16 +92,16 @@ class Frame:
     owner: Any  # keeps the memory alive
     cuda_stream: int | None = None  # on which a GPU frame becomes ready
 
-    def treated(self, treatment: Treatment) -> "Frame":
+    def with_options(self, frame_options: FrameOptions) -> "Frame":
         """The frame, as a session with these options sees it."""
-        if treatment.channels != self.form.treatment.channels:
-            fitting = self.form.treatment.layout
+        if frame_options.channels != self.form.frame_options.channels:
+            fitting = self.form.frame_options.layout
             raise FrameError(
                 f"The frame's shape is {self.form.shape}, and the session's layout is "
-                f"'{treatment.layout}'. Give {treatment.channels} channels, or make the session "
+                f"'{frame_options.layout}'. Give {frame_options.channels} channels, or make the session "
                 f"with layout='{fitting}' or 'bgr{fitting[3:]}'."
             )
-        form = replace(self.form, treatment=treatment)
+        form = replace(self.form, frame_options=frame_options)
         return replace(self, form=form, raw=form.at(self.raw.data, tuple(self.raw.strides)))
 
 

@@ -16,7 +16,7 @@ from .._core.errors import DeviceError, FrameError, MtuError
 from .._core.platform import after_fork
 from .._native.backend import Backend, Pending, Stream
 from .._native.clip import Clip
-from .._native.frame_options import Treatment
+from .._native.frame_options import FrameOptions
 from .._native.frames import FrameForm, refuse_video_frame
 from .._onnx.backend import OnnxBackend
 from .engine_info import EngineInfo
@@ -134,7 +134,7 @@ class Session:
         strength: float = 1.0,
         **engine_options: Any,
     ) -> None:
-        self._treatment = Treatment(layout, scale, strength)
+        self._frame_options = FrameOptions(layout, scale, strength)
         if isinstance(model, Engine) and engine_options:
             raise MtuError(f"Give {', '.join(engine_options)} to the Engine, not to its session.")
         self._owns_engine = not isinstance(model, Engine)
@@ -229,8 +229,8 @@ class Session:
             self.reset()
 
     def _add(self, given: Any, cuda_stream: int | None) -> Pending | None:
-        refuse_video_frame(given, self._treatment.layout)
-        frame = self._engine._backend.describe(given, cuda_stream).treated(self._treatment)
+        refuse_video_frame(given, self._frame_options.layout)
+        frame = self._engine._backend.describe(given, cuda_stream).with_options(self._frame_options)
         if frame.form != self._form:
             if self._clip and self._clip.holds_frames:
                 raise FrameError(

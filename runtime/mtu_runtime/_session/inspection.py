@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from .._native.backend import Backend
 from .._native.clip import Clip
-from .._native.frame_options import Treatment
+from .._native.frame_options import FrameOptions
 from .._native.frames import FrameForm, host_frame
 from .engine import Engine, Session
 
@@ -30,7 +30,7 @@ def gpu_memory(engine: Engine) -> int | None:
 
 def prepare(session: Session, width: int, height: int, dtype: DTypeLike) -> None:
     """Set a stream up before its first frame, so that a refusal comes before any work."""
-    session._open(FrameForm(height, width, np.dtype(dtype), treatment=session._treatment))
+    session._open(FrameForm(height, width, np.dtype(dtype), frame_options=session._frame_options))
 
 
 def steps_of(
@@ -46,8 +46,8 @@ def steps_of(
 
     Those are of the scaled size.
     """
-    treatment = Treatment(scale=scale, strength=strength)
-    checked = (host_frame(frame).treated(treatment) for frame in frames)
+    frame_options = FrameOptions(scale=scale, strength=strength)
+    checked = (host_frame(frame).with_options(frame_options) for frame in frames)
     first = next(checked)
     with closing(engine._backend.open(first.form)) as stream:
         clip = Clip(stream, scene_cuts=scene_cuts)

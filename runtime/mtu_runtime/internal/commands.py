@@ -10,7 +10,7 @@ from .._commands.options import (
     ThreadsOption,
     open_engine,
 )
-from .._commands.scale_options import SCALE_HELP, ScaleOption, StrengthOption, parse_treatment
+from .._commands.scale_options import SCALE_HELP, ScaleOption, StrengthOption, parse_frame_options
 from .._core.console import (
     INTERRUPTED,
     describe,
@@ -40,8 +40,8 @@ __all__ = [
     "listed",
     "notice",
     "open_engine",
+    "parse_frame_options",
     "parse_size",
-    "parse_treatment",
     "printable",
     "progress_bar",
     "require_model_file",

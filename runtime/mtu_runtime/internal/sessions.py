@@ -2,7 +2,7 @@
 
 from .._core.made_up_clip import made_up_tiles, tiled
 from .._core.tolerances import FP16, FP32, Tolerances, decibels
-from .._native.frame_options import Treatment
+from .._native.frame_options import FrameOptions
 from .._native.frames import check_size, host_frame, padded_side
 from .._native.library import library
 from .._native.scene_cuts import SceneCuts, thumbnail_of
@@ -15,9 +15,9 @@ __all__ = [
     "FP16",
     "FP32",
     "EngineInfo",
+    "FrameOptions",
     "SceneCuts",
     "Tolerances",
-    "Treatment",
     "backend_of",
     "check_size",
     "decibels",

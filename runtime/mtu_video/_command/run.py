@@ -21,7 +21,7 @@ from mtu_runtime.internal.commands import (
     StrengthOption,
     ThreadsOption,
     notice,
-    parse_treatment,
+    parse_frame_options,
 )
 
 from .._jobs.job import Job, Report
@@ -110,15 +110,15 @@ def run(
     )
     pixel_format = None if pix_fmt is None else checked_pixel_format(pix_fmt)
     quality = Quality(codec, crf, preset, lossless, pixel_format)
-    treatment = parse_treatment("1" if scale is None or scale == AUTO else scale, strength)
+    frame_options = parse_frame_options("1" if scale is None or scale == AUTO else scale, strength)
     recipe = Recipe(
         excerpt,
         None if fps is None else _rate(fps),
         quality,
         compare,
         scene_cuts,
-        AUTO if scale == AUTO else None if scale is None else treatment.scale,
-        treatment.strength,
+        AUTO if scale == AUTO else None if scale is None else frame_options.scale,
+        frame_options.strength,
     )
     choice = EngineChoice(model, device, gpu, threads, native)
     is_shared = bool(jobs) or cluster is not None

@@ -12,7 +12,7 @@ import av
 
 from mtu_runtime import __version__
 from mtu_runtime.internal.commands import require_model_file
-from mtu_runtime.internal.sessions import Treatment, is_plan
+from mtu_runtime.internal.sessions import FrameOptions, is_plan
 from mtu_weights import DEFAULT_MODEL
 
 from .._read.clock import Excerpt
@@ -36,9 +36,9 @@ class Recipe:
     strength: float
 
     @property
-    def treatment(self) -> Treatment:
+    def frame_options(self) -> FrameOptions:
         assert isinstance(self.scale, float)
-        return Treatment(scale=self.scale, strength=self.strength)
+        return FrameOptions(scale=self.scale, strength=self.strength)
 
     def options(self) -> dict[str, str]:
         """By the user's names for them."""

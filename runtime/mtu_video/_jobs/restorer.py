@@ -30,7 +30,7 @@ class EngineChoice:
     native: bool
 
     def open(self, source: Source, recipe: Recipe) -> Engine:
-        small = recipe.treatment.small_side
+        small = recipe.frame_options.small_side
         size = small(source.first.height), small(source.first.width)
         return open_engine(self.model, self.device, self.gpu, self.threads, self.native, size=size)
 
@@ -43,7 +43,7 @@ class Control:
 
 @contextmanager
 def session_for(engine: Engine, source: Source, recipe: Recipe) -> Iterator[Session]:
-    scale, strength = recipe.treatment.scale, recipe.strength
+    scale, strength = recipe.frame_options.scale, recipe.strength
     with engine.session(scene_cuts=recipe.scene_cuts, scale=scale, strength=strength) as session:
         prepare(session, source.first.width, source.first.height, np.uint16)
         yield session

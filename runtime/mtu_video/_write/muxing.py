@@ -20,7 +20,7 @@ from .._read.demuxing import local_url
 from .._read.libav import add_encoded
 from .._read.video_source import VideoSource
 from .side_streams import Carrier
-from .video_settings import VideoPlan, video_of
+from .video_settings import VideoSettings, video_of
 
 MUXERS = {
     ".mp4": "mp4",
@@ -54,7 +54,7 @@ class Track:
 
 @dataclass(frozen=True)
 class Contents:
-    plan: VideoPlan
+    plan: VideoSettings
     encoder: av.VideoCodecContext  # one that is set up like those that made the packets
     is_m2ts: bool = False
     tracks: Sequence[Track] = ()
@@ -175,7 +175,7 @@ def decoding_times(times: Sequence[int]) -> list[int]:
     return [*early, *shown][: len(times)]
 
 
-def _tick(plan: VideoPlan, times: Sequence[int]) -> Fraction:
+def _tick(plan: VideoSettings, times: Sequence[int]) -> Fraction:
     source = plan.source
     if plan.muxer not in ("avi", Y4M):
         return source.time_base
@@ -189,7 +189,7 @@ def _tick(plan: VideoPlan, times: Sequence[int]) -> Fraction:
     return 1 / rate
 
 
-def _offset(plan: VideoPlan) -> Fraction:
+def _offset(plan: VideoSettings) -> Fraction:
     """Seconds that this kind of container adds to every time."""
     source = plan.source
     if not isinstance(source, VideoSource) or source.excerpt.start:

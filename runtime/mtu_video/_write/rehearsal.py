@@ -21,7 +21,7 @@ from .._read.libav import codec_name
 from .muxing import MP4_MUXERS, REFUSALS, Contents, Muxer, Track
 from .side_streams import COPY
 from .video_encoder import VideoEncoder
-from .video_settings import VideoPlan
+from .video_settings import VideoSettings
 
 _UNTAGGED = 2
 _NOT_MISSED = ("handler_name", "vendor_id", "language", "stereo_mode")
@@ -31,7 +31,7 @@ _MOST_NAMED = 6
 class Rehearsal:
     """Raises one of REFUSALS if the video itself cannot be written."""
 
-    def __init__(self, plan: VideoPlan, *, is_m2ts: bool = False) -> None:
+    def __init__(self, plan: VideoSettings, *, is_m2ts: bool = False) -> None:
         self.plan, encoder, frame = plan, VideoEncoder(plan, threads=1), filtered(plan.first)
         frame.pts = 0
         self._packets = encoder.encode_prepared(frame) + encoder.finish()

@@ -12,7 +12,7 @@ from mtu_runtime.internal.system import keeping_priority
 
 from .._pixels.float_frames import has_highlights
 from .._read.libav import frame_side_data
-from .video_settings import BOTTOM_FIRST, VideoPlan
+from .video_settings import BOTTOM_FIRST, VideoSettings
 
 FIXED_RATE_MUXERS = ("avi", "yuv4mpegpipe")
 CLIPPED = "The output loses the values above 1, which are clipped to white. EXR files keep them."
@@ -22,7 +22,7 @@ _FIXED_RATE_ENCODERS = ("mpeg1video", "mpeg2video", "mpeg4")
 class VideoEncoder:
     """Its packets have the times of their frames. Any two with one plan give the same headers."""
 
-    def __init__(self, plan: VideoPlan, threads: int | None = None) -> None:
+    def __init__(self, plan: VideoSettings, threads: int | None = None) -> None:
         os.environ.setdefault("SVT_LOG", "0")  # it prints a banner otherwise
         self.warnings: set[str] = set()
         self._plan, encoding, first, source = plan, plan.encoding, plan.first, plan.source

@@ -19,7 +19,7 @@ from .output import Encoded, loss_notice
 from .rehearsal import Rehearsal
 from .tracks import Tracks, chapters_of, label, left_out
 from .video_encoder import VideoEncoder
-from .video_settings import VideoPlan, video_of
+from .video_settings import VideoSettings, video_of
 
 _CHAPTER_MUXERS = (*MP4_MUXERS, "matroska", "webm", "nut")
 _ROOMY_SUFFIXES = (".mkv", ".mov", ".mp4")
@@ -108,7 +108,7 @@ class VideoOutput:
             return left_out([stream], refusal)
 
     def _rehearse(self, arranger: Arranger | None) -> Rehearsal:
-        plan = VideoPlan.make(self._source, self._muxer, self._quality, arranger)
+        plan = VideoSettings.make(self._source, self._muxer, self._quality, arranger)
         try:
             return Rehearsal(plan, is_m2ts=self._is_m2ts)
         except REFUSALS as error:
@@ -129,7 +129,7 @@ class VideoOutput:
         for suffix in _ROOMY_SUFFIXES:
             if MUXERS[suffix] != self._muxer:
                 with suppress(MtuError, *REFUSALS):
-                    plan = VideoPlan.make(
+                    plan = VideoSettings.make(
                         self._source, MUXERS[suffix], self._quality, self._compared
                     )
                     others[suffix] = Rehearsal(plan)

@@ -25,7 +25,7 @@ _LEFT, _CENTRE = 1, 2  # where chroma samples lie
 
 
 @dataclass(frozen=True)
-class VideoPlan:
+class VideoSettings:
     source: Source
     muxer: str
     quality: Quality

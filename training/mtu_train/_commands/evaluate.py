@@ -21,9 +21,9 @@ from mtu_runtime.internal.commands import (
     StrengthOption,
     ThreadsOption,
     open_engine,
-    parse_treatment,
+    parse_frame_options,
 )
-from mtu_runtime.internal.sessions import Treatment, is_plan
+from mtu_runtime.internal.sessions import FrameOptions, is_plan
 
 from .._material.pairs import read_image
 from .._scoring.on_pairs import checked_pairs, pairs_lines, pairs_report
@@ -55,24 +55,24 @@ def evaluate(
     path, footage = files[0] if len(files) == 2 else None, files[-1]
     if not (footage.is_file() or footage.is_dir()):
         raise MtuError(f"'{footage}' is not a folder or a file. Give pairs, or a video.")
-    treatment = parse_treatment(scale, strength)
+    frame_options = parse_frame_options(scale, strength)
     clips = checked_pairs(footage) if footage.is_dir() else None
     if threads:
         torch.set_num_threads(threads)
-    if clips and path and _is_checkpoint(path) and treatment == Treatment():
+    if clips and path and _is_checkpoint(path) and frame_options == FrameOptions():
         network = load_model(path, match_every_stack=match_every_stack)
-        report = pairs_report(network.to(torch_device(device, gpu)), clips, treatment)
+        report = pairs_report(network.to(torch_device(device, gpu)), clips, frame_options)
     else:
         height, width = read_image(clips[0].sharp[0]).shape[:2] if clips else video_size(footage)
-        size = treatment.small_side(height), treatment.small_side(width)
+        size = frame_options.small_side(height), frame_options.small_side(width)
         with (
             _exported(path, match_every_stack) as model,
             open_engine(model, device, gpu, threads, native=True, size=size) as engine,
         ):
             if clips:
-                report = pairs_report(engine, clips, treatment)
+                report = pairs_report(engine, clips, frame_options)
             else:
-                session = engine.session(scale=treatment.scale, strength=treatment.strength)
+                session = engine.session(scale=frame_options.scale, strength=frame_options.strength)
                 report = video_report(session, footage)
     lines = pairs_lines if clips else video_lines
     print(json.dumps(report) if as_json else "\n".join(lines(report)))

@@ -11,7 +11,7 @@ from mtu_export.internal import Mtu
 from mtu_runtime import Engine, MtuError
 from mtu_runtime.internal.commands import progress_bar
 from mtu_runtime.internal.model_format import CELL
-from mtu_runtime.internal.sessions import Treatment
+from mtu_runtime.internal.sessions import FrameOptions
 
 from .._material.files import checked_size
 from .._material.pairs import PairedClip, find_pairs, read_image
@@ -33,13 +33,13 @@ def checked_pairs(folder: Path) -> list[PairedClip]:
 
 
 def pairs_report(
-    model: Mtu | Engine, clips: Sequence[PairedClip], treatment: Treatment
+    model: Mtu | Engine, clips: Sequence[PairedClip], frame_options: FrameOptions
 ) -> dict[str, Any]:
     with progress_bar("frames") as progress:
         task = progress.add_task("Scoring", total=sum(len(clip.sharp) for clip in clips))
         by_clip = defaultdict(list)
         for clip in clips:
-            for scores in _score_clip(model, clip, treatment):
+            for scores in _score_clip(model, clip, frame_options):
                 by_clip[clip.name].append(scores)
                 progress.advance(task)
     every = [scores for frames in by_clip.values() for scores in frames]
@@ -51,10 +51,12 @@ def pairs_report(
     return report
 
 
-def _score_clip(model: Mtu | Engine, clip: PairedClip, treatment: Treatment) -> Iterator[Scores]:
+def _score_clip(
+    model: Mtu | Engine, clip: PairedClip, frame_options: FrameOptions
+) -> Iterator[Scores]:
     earlier = None
     for result, *paths in zip(
-        restore(model, clip, treatment), clip.blurry, clip.sharp, strict=True
+        restore(model, clip, frame_options), clip.blurry, clip.sharp, strict=True
     ):
         blurry, sharp = (read_image(path) / np.float32(255) for path in paths)
         saved = np.rint(result.frame * 255) / np.float32(255)  # as an 8-bit file would hold it

@@ -12,7 +12,7 @@ from torch import Tensor
 from mtu_export.internal import Mtu, warp
 from mtu_runtime import Engine
 from mtu_runtime.internal.model_format import CELL, DISPLACEMENT
-from mtu_runtime.internal.sessions import Treatment, steps_of
+from mtu_runtime.internal.sessions import FrameOptions, steps_of
 
 from .._material.pairs import PairedClip, read_image
 from .._material.training_clip import Floats
@@ -24,12 +24,14 @@ class Restored(NamedTuple):
     displacement: Tensor | None  # 1×2×H/4×W/4; a one-stack export or a scaled run has none
 
 
-def restore(model: Mtu | Engine, clip: PairedClip, treatment: Treatment) -> Iterator[Restored]:
+def restore(
+    model: Mtu | Engine, clip: PairedClip, frame_options: FrameOptions
+) -> Iterator[Restored]:
     frames = (read_image(path) / np.float32(255) for path in clip.blurry)
     if isinstance(model, Engine):
-        wanted = [DISPLACEMENT] * (model.info.stacks > 1 and treatment.scale == 1)
+        wanted = [DISPLACEMENT] * (model.info.stacks > 1 and frame_options.scale == 1)
         for frame, outputs in steps_of(
-            model, frames, wanted, scale=treatment.scale, strength=treatment.strength
+            model, frames, wanted, scale=frame_options.scale, strength=frame_options.strength
         ):
             moves = outputs.get(DISPLACEMENT)
             yield Restored(frame, None if moves is None else torch.tensor(moves))
