@@ -1,5 +1,7 @@
 cmake_minimum_required(VERSION 3.20)
-project(mtu_deblur VERSION 0.1.0 LANGUAGES C CXX)
+file(READ runtime/mtu_runtime/_core/version.py version_module)
+string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version_module}")
+project(mtu_deblur VERSION ${version} LANGUAGES C CXX)
 
 set(TENSORRT_ROOT "$ENV{TENSORRT_ROOT}" CACHE PATH "The TensorRT SDK, to build the GPU parts")
 option(MTU_WERROR "Treat compiler warnings as errors" OFF)

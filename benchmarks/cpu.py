@@ -19,7 +19,8 @@ from timing import print_race, race, texture
 from mtu_export._checkpoint import load_model
 from mtu_export._graph import export_step
 from mtu_runtime import Session
-from mtu_runtime._core.console import parse_size, run_command
+from mtu_runtime._commands.launching import run_command
+from mtu_runtime._core.console import parse_size
 from mtu_runtime._native.library import native_text
 
 

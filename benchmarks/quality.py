@@ -15,7 +15,7 @@ from mtu_export._graph import export_step
 from mtu_export._matching import Aligner
 from mtu_export._model import Mtu, window_at
 from mtu_runtime import Session
-from mtu_runtime._core.console import run_command
+from mtu_runtime._commands.launching import run_command
 from mtu_train._material.pairs import find_pairs, read_image
 from mtu_train._scoring.hard_inputs import convolutions, hard_clips, peak_activations, tensors
 from mtu_train._scoring.metrics import psnr

@@ -18,7 +18,7 @@ from timing import race
 from mtu_export._checkpoint import load_model
 from mtu_export._graph import export_step
 from mtu_runtime import Engine
-from mtu_runtime._core.console import run_command
+from mtu_runtime._commands.launching import run_command
 from mtu_train._material.pairs import find_pairs, read_image
 from mtu_video._pixels.auto_scale import choose_scale
 

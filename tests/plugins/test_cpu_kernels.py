@@ -59,6 +59,6 @@ def test_clang_builds_the_same_kernels(target, flag, name):
 def test_narrower_kernels_pass_the_operators_tests(variable, flag):
     need_flag(flag)
     chosen = "native_matching or first_of_equal or each_layer or stay_fp16 or seams or widest"
-    tests = "tests/test_cpu_operators.py", "tests/test_fusion.py"
+    tests = "tests/plugins/test_cpu_operators.py", "tests/runtime/test_fusion.py"
     command = sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests, "-k", chosen
     execute(*command, env=os.environ | {variable: "1"}, cwd=ROOT)

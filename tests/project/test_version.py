@@ -1,5 +1,5 @@
-import re
 import tomllib
+from importlib.metadata import version
 
 import pytest
 
@@ -9,9 +9,8 @@ from support.tools import ROOT
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 
-def test_the_package_and_the_builds_name_one_version():
-    in_cmake = re.search(r"project\(\w+ VERSION (\S+)", (ROOT / "CMakeLists.txt").read_text())[1]
-    assert mtu_runtime.__version__ == PROJECT["version"] == in_cmake
+def test_the_package_and_its_metadata_name_one_version():
+    assert mtu_runtime.__version__ == version("mtu-deblur")
 
 
 @pytest.mark.parametrize("name", [entry.split(":")[1] for entry in PROJECT["scripts"].values()])

@@ -19,6 +19,10 @@ _EXTRA_MODULES = {"torch", "onnx", "safetensors", "cv2"}
 _NameTest = Callable[[Path], bool]
 
 
+def _never(_: Path) -> bool:
+    return False
+
+
 def _tell_version(asked: bool) -> None:
     if asked:
         print(f"mtu-deblur {__version__}")
@@ -45,7 +49,7 @@ def _with_version(command: Callable[..., Any]) -> Callable[..., Any]:
     return extended
 
 
-def launch(module: str, function: str, is_pattern: _NameTest = lambda _: False) -> None:
+def launch(module: str, function: str, is_pattern: _NameTest = _never) -> None:
     """Run the command of that name. `is_pattern` tells which arguments keep their wildcards."""
     write_utf8()
     _tell_version(sys.argv[1:] == ["--version"])  # without the wait for PyTorch, or the need of it
@@ -60,7 +64,7 @@ def launch(module: str, function: str, is_pattern: _NameTest = lambda _: False) 
         sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
-    _run(_with_version(command), is_pattern)
+    run_command(_with_version(command), is_pattern)
 
 
 def _arguments(is_pattern: _NameTest) -> list[str]:
@@ -72,7 +76,7 @@ def _arguments(is_pattern: _NameTest) -> list[str]:
     ]
 
 
-def _run(command: Callable[..., Any], is_pattern: _NameTest) -> None:
+def run_command(command: Callable[..., Any], is_pattern: _NameTest = _never) -> None:
     """Run a typer command, turning every failure into one line and a non-zero exit."""
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.command(context_settings={"help_option_names": ["-h", "--help"]})(command)

@@ -85,14 +85,17 @@ def _fineness(picture: Image) -> float:
 
 def _timing(path: Path) -> tuple[float, float, float]:
     """The frame rate, the first frame's time and the duration."""
-    with suppress(av.FFmpegError, OSError, IndexError), path.open("rb") as file:
-        with av.open(file, "r") as video:
-            rate = float(video.streams.video[0].average_rate or 25)
-            return (
-                rate,
-                (video.start_time or 0) / av.time_base,
-                (video.duration or 0) / av.time_base,
-            )
+    with (
+        suppress(av.FFmpegError, OSError, IndexError),
+        path.open("rb") as file,
+        av.open(file, "r") as video,
+    ):
+        rate = float(video.streams.video[0].average_rate or 25)
+        return (
+            rate,
+            (video.start_time or 0) / av.time_base,
+            (video.duration or 0) / av.time_base,
+        )
     raise _unreadable(path)
 
 

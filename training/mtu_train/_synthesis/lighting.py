@@ -35,7 +35,7 @@ def darkened(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:
 def ramp(rng: np.random.Generator, frames: int, *, shortest: float, longest: float) -> Floats:
     """For each frame, a share that rises from 0 to 1, or falls, somewhere within the clip."""
     length = np.exp(rng.uniform(np.log(shortest), np.log(longest)))
-    rising = ((np.arange(frames) - rng.uniform(2, frames - 2)) / length + 0.5).clip(0, 1)
+    rising: Floats = ((np.arange(frames) - rng.uniform(2, frames - 2)) / length + 0.5).clip(0, 1)
     return rising if rng.random() < 0.5 else 1 - rising
 
 
