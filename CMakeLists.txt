@@ -50,3 +50,6 @@ endif()
 include(GNUInstallDirs)
 add_subdirectory(plugins)
 add_subdirectory(runtime/cpp)
+if(SKBUILD)  # for NVRTC
+  install(DIRECTORY plugins/shared DESTINATION mtu_runtime/cuda COMPONENT python)
+endif()

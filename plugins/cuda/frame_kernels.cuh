@@ -1,7 +1,7 @@
 // Frames to and from the model's planes on the GPU, so that only 8 or 16 bits cross the bus.
 #pragma once
 
-#include "common/frame_passes.h"
+#include "shared/frame_passes.h"
 
 namespace mtu::cuda {
 

@@ -3,8 +3,8 @@
 
 #include <cstddef>
 
-#include "common/frame_passes.h"
 #include "operands.h"
+#include "shared/frame_passes.h"
 
 namespace mtu::cuda {
 
@@ -29,7 +29,7 @@ inline size_t workspace_bytes(const Operands& operands) {
   return size_t{2} * maps.rows * maps.columns * maps.channels * (operands.half ? 2 : 4);
 }
 
-inline int plan_launches(const Operands& o, Launch* launches) {
+inline int matching_launches(const Operands& o, Launch* launches) {
   int count = 0;
   if (o.features) {
     const UnitMaps maps = unit_maps(o);
@@ -47,6 +47,10 @@ inline int plan_launches(const Operands& o, Launch* launches) {
                         blocks(o.channels_last ? 1 : o.detail_channels, 1)},
                        kPlainBlock};
   return count;
+}
+
+inline int plan_launches(const Operands& o, Launch* launches) {
+  return matching_launches(o, launches);
 }
 
 inline Launch frame_launch(const FrameJob& job) {

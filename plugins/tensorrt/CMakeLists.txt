@@ -7,7 +7,7 @@ endif()
 
 # Nothing links to TensorRT, and the CUDA runtime is static.
 add_library(mtu_tensorrt OBJECT launch.cu plugin.cpp)
-target_include_directories(mtu_tensorrt PUBLIC .. ${PROJECT_SOURCE_DIR}/runtime/cpp)
+target_include_directories(mtu_tensorrt PUBLIC ..)
 target_include_directories(mtu_tensorrt SYSTEM PUBLIC ${MTU_TENSORRT_INCLUDE})
 target_link_libraries(mtu_tensorrt PUBLIC CUDA::cudart_static ${CMAKE_DL_LIBS})
 set(cuda_options -Xptxas=--warn-on-spills,--warn-on-local-memory-usage

@@ -140,7 +140,7 @@ class Plugin final : public IPluginV3,
         static_cast<int*>(kind_.matches ? outputs[1] : const_cast<void*>(inputs[2]));
     operands.workspace = workspace;
     cuda::Launch launches[cuda::kMostLaunches];
-    for (int i = 0, count = cuda::plan_launches(operands, launches); i < count; ++i) {
+    for (int i = 0, count = cuda::matching_launches(operands, launches); i < count; ++i) {
       const cudaError_t status = cuda::launch(launches[i], &operands, stream);
       if (status != cudaSuccess) return fail(kind_.name, cudaGetErrorString(status));
     }

@@ -45,7 +45,7 @@ int main() {
     o.warped = buffer(detail_bytes, false);
     o.workspace = buffer(workspace_bytes(o), false);
     Launch launches[kMostLaunches];
-    for (int i = 0, count = plan_launches(o, launches); i < count; ++i) {
+    for (int i = 0, count = matching_launches(o, launches); i < count; ++i) {
       shim_launch(&launches[i], &o, backwards);
     }
     std::fwrite(o.warped, detail_bytes, 1, stdout);
