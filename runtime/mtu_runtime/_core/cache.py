@@ -12,10 +12,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from .._core.console import notice
-from .._core.errors import MtuError
-from .._core.files import write_whole
-from .._core.platform import cache_home, make_private
+from .console import notice
+from .errors import MtuError
+from .files import write_whole
+from .platform import cache_home, make_private
 
 MOST_BYTES = 2**30
 _HEADER = b"mtu-cache 1\n"  # then the SHA-256 of the rest
@@ -23,7 +23,7 @@ _DIGEST_BYTES = 32
 _PATIENCE = 2  # seconds of waiting before we say so
 
 
-class Entry:
+class CacheFile:
     def __init__(self, kind: str, *key: object) -> None:
         """`key` is all that the content depends on."""
         self._name = f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.{kind}"

@@ -8,12 +8,12 @@ from typing import Any
 import onnx
 from rich.progress import Progress, TaskID
 
+from .._core.cache import CacheFile
 from .._core.console import progress_bar
 from .._core.errors import DeviceError, ModelError
 from .._cuda import probe
 from .._cuda.driver import Resources, compute_capability, gpu_identity
 from .._native.model_format import EXPORT_AGAIN, resolved_shape
-from .._tensorrt.cache import Entry
 from .._tensorrt.library import is_rtx, logger, take_errors, tensorrt, tensorrt_name
 from .._tensorrt.plan import CHANNELS_LAST_INPUTS, plan_name
 from .._tensorrt.plugin import CHANNELS_LAST, KINDS, register_plugins
@@ -138,7 +138,7 @@ def _configure_rtx(config: Any, capability: int | None) -> None:
 
 @contextmanager
 def _timing_cache(config: Any, gpu: int) -> Iterator[None]:
-    entry = Entry("timing", gpu_identity(gpu), tensorrt_name())
+    entry = CacheFile("timing", gpu_identity(gpu), tensorrt_name())
     for content in (entry.read() or b"", b""):
         cache = config.create_timing_cache(content)
         if cache is not None and config.set_timing_cache(cache, False):

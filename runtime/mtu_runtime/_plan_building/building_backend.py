@@ -9,12 +9,12 @@ from functools import partial
 from pathlib import Path
 
 from .. import __version__
+from .._core.cache import CacheFile
 from .._core.errors import DeviceError, ModelError
 from .._cuda.driver import Resources, gpu_identity
 from .._native.frames import FrameForm
 from .._session.loading import load_backend
 from .._tensorrt.backend import GpuBackend, PlanBackend
-from .._tensorrt.cache import Entry
 from .._tensorrt.library import tensorrt_name
 from .._tensorrt.requirements import require_gpu
 from .._tensorrt.stream import GpuStream
@@ -72,7 +72,7 @@ class BuildingBackend(GpuBackend):
 
     def _fetch(self, size: Size) -> tuple[PlanBackend, bool]:
         versions = (tensorrt_name(), __version__)
-        entry = Entry("plan", self._digest, size, gpu_identity(self._gpu), versions)
+        entry = CacheFile("plan", self._digest, size, gpu_identity(self._gpu), versions)
         with entry.locked():
             with suppress(ModelError):  # TensorRT refuses what is cached
                 if stored := entry.read():

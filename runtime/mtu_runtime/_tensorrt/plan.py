@@ -11,9 +11,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._core.cache import CacheFile
 from .._core.errors import DeviceError, ModelError, MtuError
 from .._cuda.driver import Resources, call, gpu_identity, out_of_memory
-from .cache import Entry
 from .library import is_rtx, logger, take_errors, tensorrt, tensorrt_name
 from .plugin import register_plugins
 from .requirements import require_gpu
@@ -107,7 +107,7 @@ class Plan:
     def _make_specialiser(self, content: bytes) -> Specialiser:
         key = (hashlib.sha256(content).digest(), gpu_identity(self.gpu), tensorrt_name())
         one_size = all(least == most for least, most in map(self.shape_range, self.inputs))
-        return Specialiser(self.engine, Entry("kernels", *key), one_size=one_size)
+        return Specialiser(self.engine, CacheFile("kernels", *key), one_size=one_size)
 
     def shape_range(self, name: str) -> tuple[tuple[int, ...], tuple[int, ...]]:
         least = most = tuple(self.engine.get_tensor_shape(name))

@@ -11,14 +11,14 @@ import threading
 from collections.abc import Hashable
 from typing import Any
 
-from .cache import Entry
+from .._core.cache import CacheFile
 from .library import take_errors, tensorrt
 
 
 class Specialiser:
     """One plan's runtime cache. It must outlive the plan's contexts."""
 
-    def __init__(self, engine: Any, stored: Entry, *, one_size: bool) -> None:
+    def __init__(self, engine: Any, stored: CacheFile, *, one_size: bool) -> None:
         self._engine, self._stored, self._one_size = engine, stored, one_size
         self._cache = engine.create_runtime_config().create_runtime_cache()
         self._saved = stored.read()

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from mtu_runtime import DeviceError, Engine, ModelError, Session
+from mtu_runtime._core import cache
+from mtu_runtime._core.cache import CacheFile
 from mtu_runtime._plan_building import building_backend, self_test
-from mtu_runtime._tensorrt import cache
-from mtu_runtime._tensorrt.cache import Entry
 from support.media import make_video
 from support.models import panning, random_model, saved_onnx
 
@@ -85,7 +85,7 @@ def test_damaged_entry_is_built_again(model, builds, own_cache, damage):
     content[len(content) // 2] ^= 1
     path.write_bytes(content if damage == "flipped" else content[:20])
     if damage == "refused":  # whole, but not for this TensorRT
-        entry = Entry("plan")
+        entry = CacheFile("plan")
         entry._name = path.name
         entry.write(b"\nsomething else")
     for _ in range(2):
@@ -214,13 +214,13 @@ def test_auto_says_why_it_falls_back(backend_for, builds, model, fake_gpu):
 
 def test_cache_is_private(own_cache):
     own_cache.mkdir(mode=0o755, parents=True)  # as the first release made it
-    Entry("plan", 1).write(b"one")
-    assert own_cache.stat().st_mode & 0o777 == 0o700 and Entry("plan", 1).read() == b"one"
+    CacheFile("plan", 1).write(b"one")
+    assert own_cache.stat().st_mode & 0o777 == 0o700 and CacheFile("plan", 1).read() == b"one"
 
 
 @pytest.mark.parametrize("fault", ["writable", "owner", "a file"])
 def test_cache_that_is_not_ours_alone_is_not_used(own_cache, monkeypatch, fault):
-    Entry("plan", 1).write(b"one")
+    CacheFile("plan", 1).write(b"one")
     if fault == "writable":
         own_cache.chmod(0o777)
     elif fault == "owner":
@@ -228,7 +228,7 @@ def test_cache_that_is_not_ours_alone_is_not_used(own_cache, monkeypatch, fault)
     else:
         monkeypatch.setenv("XDG_CACHE_HOME", str(next(own_cache.iterdir())))
     with pytest.warns(UserWarning, match="XDG_CACHE_HOME"):
-        entry = Entry("plan", 1)
+        entry = CacheFile("plan", 1)
     with entry.locked():
         entry.write(b"two")
     assert entry.read() is None
@@ -236,7 +236,7 @@ def test_cache_that_is_not_ours_alone_is_not_used(own_cache, monkeypatch, fault)
 
 def test_cache_drops_the_least_recently_used(own_cache, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 3500)
-    entries = [Entry("plan", number) for number in range(4)]
+    entries = [CacheFile("plan", number) for number in range(4)]
     for age, entry in enumerate(entries[:3]):
         entry.write(bytes(1000))
         cache.os.utime(own_cache / entry._name, (age, age))

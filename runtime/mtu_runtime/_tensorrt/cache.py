@@ -1,0 +1,5 @@
+"""The old name of CacheFile."""
+
+from .._core.cache import CacheFile as Entry
+
+__all__ = ["Entry"]
