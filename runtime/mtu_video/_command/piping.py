@@ -10,8 +10,8 @@ from mtu_runtime.internal.commands import notice, progress_bar
 from mtu_runtime.internal.system import is_terminal
 
 from .._jobs.job import Report, input_notices, write_failure
+from .._jobs.options import Recipe
 from .._jobs.pipeline import Pipeline, Span
-from .._jobs.recipe import Recipe
 from .._jobs.restorer import EngineChoice, session_for
 from .._jobs.scaling import with_scale
 from .._read.opening import PIPE

@@ -25,16 +25,16 @@ from mtu_runtime.internal.commands import (
 )
 
 from .._jobs.job import Job, Report
-from .._jobs.recipe import AUTO, Recipe
+from .._jobs.options import AUTO, Recipe
 from .._jobs.restorer import EngineChoice
 from .._jobs.runner import LocalRunner, Runner, open_cluster
 from .._read.clock import Excerpt
 from .._read.opening import PIPE, open_source
 from .._write.destination import default_output
 from .._write.encoders import Quality, checked_pixel_format
-from .conducting import Request, run_batch, run_one
 from .inputs import entries_of, is_batch, split_model
 from .piping import pipe_out
+from .running import Request, run_batch, run_one
 
 _MOST_JOBS = 256
 _FIELDS = ("output", "frames", "seconds", "warnings")

@@ -15,9 +15,9 @@ from mtu_runtime.internal.commands import describe
 from .._read.source import InputError, Source
 from .._write.destination import Destination, open_output
 from .._write.muxing import MUXERS
+from .options import Recipe, input_digest, software
 from .pipeline import Span
 from .progress import Progress, Stage, folder_for, remove
-from .recipe import Recipe, input_digest, software
 from .scaling import with_scale
 from .segments import Segment, encoded_from_beginning, gaps_between, segments_in
 

@@ -14,8 +14,8 @@ from mtu_runtime.internal.sessions import prepare
 
 from .._read.source import Source
 from .._write.output import Output
+from .options import Recipe
 from .pipeline import Pipeline, Span
-from .recipe import Recipe
 from .segments import SegmentWriter, gaps_between, segments_in
 
 _CPU_ENCODER_THREADS = 4  # they outrun the model, and each more holds a frame back

@@ -52,7 +52,7 @@ class LocalRunner:
 
 def open_cluster(choice: EngineChoice, jobs: int | None, address: str | None) -> Runner:
     try:
-        from .cluster import ClusterRunner
+        from .._workers.cluster import ClusterRunner
     except ModuleNotFoundError as error:
         if error.name not in ("dask", "distributed"):
             raise

@@ -11,7 +11,7 @@ from .._pixels.auto_scale import SAMPLED_PAIRS, choose_scale
 from .._pixels.colour import to_rgb
 from .._read.source import InputError, Source
 from .._read.video_source import VideoSource
-from .recipe import AUTO, Recipe
+from .options import AUTO, Recipe
 
 _FULL_HD = 1920 * 1088  # pixels
 

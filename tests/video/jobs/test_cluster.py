@@ -14,7 +14,7 @@ import pytest
 
 from mtu_video._jobs.pipeline import BEGINNING, END, Span
 from mtu_video._jobs.segments import SegmentWriter
-from mtu_video._jobs.spans import divided
+from mtu_video._workers.spans import divided
 from support.jobs import assert_alike, footage, resumed_from
 from support.media import make_video, samples
 from support.tools import need_module
@@ -94,7 +94,7 @@ def test_a_worker_that_dies_costs_only_its_segment(command, client, on_cluster):
     ],
 )
 def test_a_worker_that_differs_is_named(unchanged, on_cluster, monkeypatch, field, value, words):
-    from mtu_video._jobs.cluster import ClusterRunner
+    from mtu_video._workers.cluster import ClusterRunner
 
     real = ClusterRunner._order
     monkeypatch.setattr(
@@ -106,12 +106,12 @@ def test_a_worker_that_differs_is_named(unchanged, on_cluster, monkeypatch, fiel
 
 
 def test_a_worker_of_another_release_is_named(unchanged, on_cluster, monkeypatch):
-    monkeypatch.setattr("mtu_video._jobs.cluster.__version__", "9.9")
+    monkeypatch.setattr("mtu_video._workers.cluster.__version__", "9.9")
     unchanged(make_video("in.mp4"), *on_cluster, ok=False).assert_refused("Worker ", "Install 9.9")
 
 
 def test_a_lost_scheduler_fails_every_video_by_name(unchanged, on_cluster, monkeypatch):
-    from mtu_video._jobs.cluster import ClusterRunner
+    from mtu_video._workers.cluster import ClusterRunner
 
     monkeypatch.setattr(ClusterRunner, "_submit", lambda runner: runner._client.close())
     outcome = unchanged(make_video("a.mp4"), make_video("b.mp4"), *on_cluster, ok=False)
@@ -126,7 +126,7 @@ def test_an_address_that_is_none_is_refused(unchanged):
 
 
 def test_without_dask_the_extra_is_named(unchanged, monkeypatch):
-    monkeypatch.delitem(sys.modules, "mtu_video._jobs.cluster", raising=False)
+    monkeypatch.delitem(sys.modules, "mtu_video._workers.cluster", raising=False)
     monkeypatch.setitem(sys.modules, "distributed", None)
     unchanged(make_video("in.mp4"), "--jobs", 2, ok=False).assert_refused("[cluster]")
 

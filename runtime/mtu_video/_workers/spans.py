@@ -3,8 +3,8 @@
 import math
 from itertools import pairwise
 
+from .._jobs.pipeline import BEGINNING, WARM_UP, Span
 from .._read.source import Source
-from .pipeline import BEGINNING, WARM_UP, Span
 
 _SHORTEST, _LONGEST = 3 * WARM_UP, 60 * WARM_UP  # frames; each span pays for one warm-up
 

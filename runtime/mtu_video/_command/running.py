@@ -15,8 +15,8 @@ from mtu_runtime import FrameError, MtuError
 from mtu_runtime.internal.commands import describe, notice, printable, progress_bar
 
 from .._jobs.job import Job, Report
+from .._jobs.options import Recipe, model_digest
 from .._jobs.progress import SUFFIX
-from .._jobs.recipe import Recipe, model_digest
 from .._jobs.restorer import Control
 from .._jobs.runner import Assignment, Runner
 from .._read.opening import open_source

@@ -16,12 +16,12 @@ from mtu_runtime.internal.commands import Device
 from mtu_runtime.internal.plans import find_driver
 from mtu_runtime.internal.system import HANG_UP
 
+from .._jobs.options import Recipe, content_digest, model_digest, software
+from .._jobs.pipeline import Span
+from .._jobs.restorer import Control, EngineChoice, Restorer
 from .._read.opening import open_source
 from .._read.source import InputError, Source
 from .._write.destination import open_output
-from .pipeline import Span
-from .recipe import Recipe, content_digest, model_digest, software
-from .restorer import Control, EngineChoice, Restorer
 
 _REPORT_SECONDS = 0.25
 

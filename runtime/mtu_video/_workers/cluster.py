@@ -24,13 +24,13 @@ from mtu_runtime import MtuError, __version__
 from mtu_runtime.internal.commands import is_debugging, notice
 from mtu_runtime.internal.sessions import library
 
+from .._jobs.job import Job
+from .._jobs.options import content_digest, model_digest, software
+from .._jobs.pipeline import Span
+from .._jobs.restorer import EngineChoice
+from .._jobs.runner import Assignment, Finished
 from .._read.source import InputError
 from . import worker
-from .job import Job
-from .pipeline import Span
-from .recipe import content_digest, model_digest, software
-from .restorer import EngineChoice
-from .runner import Assignment, Finished
 from .spans import divided
 
 _POLL_SECONDS, _CONNECT_SECONDS, _STOP_SECONDS = 0.5, 10, 60

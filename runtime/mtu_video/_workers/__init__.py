@@ -1,0 +1,1 @@
+"""Sharing jobs among the workers of a Dask cluster."""
