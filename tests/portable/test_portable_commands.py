@@ -17,7 +17,7 @@ from mtu_runtime import Engine, MtuError
 from mtu_runtime._core import platform
 from mtu_runtime._tensorrt.cache import Entry
 from mtu_video._command.meter import Meter
-from mtu_video._jobs.progress import Progress
+from mtu_video._jobs.progress import ProgressFolder
 from support.libraries import c_library, onnxruntime_library, restored
 from support.tools import ROOT, execute
 
@@ -112,9 +112,9 @@ def test_a_stopped_run_goes_on(run, monkeypatch, request, number):
 
 
 def test_one_run_holds_an_output(tmp_path):
-    first = Progress(tmp_path / "progress")
+    first = ProgressFolder(tmp_path / "progress")
     with pytest.raises(MtuError, match="Another run"):
-        Progress(tmp_path / "progress")
+        ProgressFolder(tmp_path / "progress")
     first.close(keep=False)
     assert not names(tmp_path)
 

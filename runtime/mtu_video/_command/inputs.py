@@ -33,7 +33,7 @@ _VIDEO_SUFFIXES = {
 
 
 @dataclass(frozen=True)
-class Entry:
+class BatchInput:
     """One input of a batch. Its output is `stem`, and then a suffix that suits it."""
 
     name: str
@@ -61,7 +61,7 @@ def is_batch(names: list[str]) -> bool:
     return len(names) > 1 or _holds_videos(Path(names[0]), tell=True)
 
 
-def entries_of(names: list[str], folder: str | None) -> list[Entry]:
+def entries_of(names: list[str], folder: str | None) -> list[BatchInput]:
     """With a `folder`, the outputs lie in it as the inputs lie in the folder that they share."""
     if PIPE in (*names, folder):
         raise MtuError("A pipe carries one video. Give only one input with '-'.")
@@ -87,7 +87,7 @@ def entries_of(names: list[str], folder: str | None) -> list[Entry]:
         is_pattern = is_image(path) and not path.exists()
         stem = stem.parent if is_pattern else stem if path.is_dir() else stem.with_suffix("")
         stem = stem if target else stem.with_name(stem.name + MARK)
-        entries.append(Entry(name, stem, stems[path.with_suffix("")] > 1))
+        entries.append(BatchInput(name, stem, stems[path.with_suffix("")] > 1))
     return entries
 
 

@@ -10,7 +10,7 @@ from mtu_runtime.internal.commands import notice, progress_bar
 from mtu_runtime.internal.system import is_terminal
 
 from .._jobs.job import Report, input_notices, write_failure
-from .._jobs.options import Recipe
+from .._jobs.options import JobOptions
 from .._jobs.pipeline import Pipeline, Span
 from .._jobs.restorer import EngineChoice, session_for
 from .._jobs.scaling import with_scale
@@ -22,16 +22,16 @@ from .meter import Meter
 from .signals import stopping
 
 
-def pipe_out(source: Source, recipe: Recipe, choice: EngineChoice) -> Report:
+def pipe_out(source: Source, options: JobOptions, choice: EngineChoice) -> Report:
     if is_terminal(sys.stdout):
         raise MtuError(
             "The output is '-', but stdout is a terminal. Pipe it on, or give -o a file."
         )
-    output = VideoOutput(source, ".y4m", recipe.quality, compare=recipe.compare)
+    output = VideoOutput(source, ".y4m", options.quality, compare=options.compare)
     report = Report(source.name, PIPE, "failed")
-    recipe = with_scale(recipe, source, notice)
-    with choice.open(source, recipe) as engine, session_for(engine, source, recipe) as session:
-        for line in input_notices(source, recipe) + output.announce():
+    options = with_scale(options, source, notice)
+    with choice.open(source, options) as engine, session_for(engine, source, options) as session:
+        for line in input_notices(source, options) + output.announce():
             notice(line)
         began, encoder = time.monotonic(), output.encoder(None, None)
         with stopping() as stop, progress_bar("frames") as bars:
@@ -46,7 +46,7 @@ def pipe_out(source: Source, recipe: Recipe, choice: EngineChoice) -> Report:
 
             try:
                 muxer = Muxer(None, output.contents)
-                pipeline = Pipeline(source, Span(), write, compare=recipe.compare)
+                pipeline = Pipeline(source, Span(), write, compare=options.compare)
                 is_whole = pipeline.run(session.process, stop.is_set)
                 for packet in encoder.finish():
                     muxer.write_video(packet)

@@ -25,9 +25,9 @@ from mtu_runtime.internal.commands import (
 )
 
 from .._jobs.job import Job, Report
-from .._jobs.options import AUTO, Recipe
+from .._jobs.options import AUTO, JobOptions
 from .._jobs.restorer import EngineChoice
-from .._jobs.runner import LocalRunner, Runner, open_cluster
+from .._jobs.runner import LocalRunner, Runner
 from .._read.clock import Excerpt
 from .._read.opening import PIPE, open_source
 from .._write.destination import default_output
@@ -111,7 +111,7 @@ def run(
     pixel_format = None if pix_fmt is None else checked_pixel_format(pix_fmt)
     quality = Quality(codec, crf, preset, lossless, pixel_format)
     frame_options = parse_frame_options("1" if scale is None or scale == AUTO else scale, strength)
-    recipe = Recipe(
+    options = JobOptions(
         excerpt,
         None if fps is None else _rate(fps),
         quality,
@@ -125,16 +125,16 @@ def run(
 
     def open_runner(first: Job) -> Runner:
         if is_shared and first.source.is_rereadable:
-            return open_cluster(choice, jobs, cluster)
+            return _open_cluster(choice, jobs, cluster)
         if is_shared:
             notice(_NOT_SHARED)
-        return LocalRunner(choice.open(first.source, first.recipe))
+        return LocalRunner(choice.open(first.source, first.options))
 
-    request = Request(recipe, model, overwrite, restart, open_runner)
+    request = Request(options, model, overwrite, restart, open_runner)
     if is_batch(inputs):
         _report_batch(run_batch(request, entries_of(inputs, output)), as_json=as_json)
         return
-    source = open_source(inputs[0], excerpt, recipe.rate)
+    source = open_source(inputs[0], excerpt, options.rate)
     name = default_output(source, quality) if output is None else output
     if name != PIPE:
         _report_one(run_one(request, source, name), as_json=as_json)
@@ -145,7 +145,19 @@ def run(
         )
     if is_shared:
         notice(_NOT_SHARED)
-    _report_one(pipe_out(source, recipe, choice), as_json=False)
+    _report_one(pipe_out(source, options, choice), as_json=False)
+
+
+def _open_cluster(choice: EngineChoice, jobs: int | None, address: str | None) -> Runner:
+    try:
+        from .._workers.cluster import ClusterRunner
+    except ModuleNotFoundError as error:
+        if error.name not in ("dask", "distributed"):
+            raise
+        raise MtuError(
+            "--jobs and --cluster need Dask. Install mtu-deblur with its [cluster] extra."
+        ) from None
+    return ClusterRunner(choice, jobs, address)
 
 
 def _report_one(report: Report, *, as_json: bool) -> None:

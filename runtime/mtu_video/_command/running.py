@@ -15,20 +15,20 @@ from mtu_runtime import FrameError, MtuError
 from mtu_runtime.internal.commands import describe, notice, printable, progress_bar
 
 from .._jobs.job import Job, Report
-from .._jobs.options import Recipe, model_digest
+from .._jobs.options import JobOptions, model_digest
 from .._jobs.progress import SUFFIX
 from .._jobs.restorer import Control
 from .._jobs.runner import Assignment, Runner
 from .._read.opening import open_source
 from .._read.source import Source
-from .inputs import Entry, is_our_output
+from .inputs import BatchInput, is_our_output
 from .meter import Meter
 from .signals import stopping
 
 
 @dataclass(frozen=True)
 class Request:
-    recipe: Recipe
+    options: JobOptions
     model: Path | None
     overwrite: bool
     restart: bool
@@ -36,8 +36,8 @@ class Request:
 
     def job(self, source: Source, name: str, tell: Callable[[str], None]) -> Job:
         protected = [self.model] if self.model else []
-        options = {"overwrite": self.overwrite, "restart": self.restart}
-        return Job(source, name, self.recipe, protected, tell=tell, **options)
+        flags = {"overwrite": self.overwrite, "restart": self.restart}
+        return Job(source, name, self.options, protected, tell=tell, **flags)
 
 
 def run_one(request: Request, source: Source, name: str) -> Report:
@@ -48,7 +48,7 @@ def run_one(request: Request, source: Source, name: str) -> Report:
     )
 
 
-def run_batch(request: Request, entries: list[Entry]) -> list[Report]:
+def run_batch(request: Request, entries: list[BatchInput]) -> list[Report]:
     """A report for each entry, in their order."""
     reports: list[Report] = []
     missing_first = sorted(entries, key=lambda entry: os.path.exists(entry.name))
@@ -57,17 +57,19 @@ def run_batch(request: Request, entries: list[Entry]) -> list[Report]:
     return [by_input.get(entry.name, Report(entry.name, None, "interrupted")) for entry in entries]
 
 
-def _jobs(request: Request, entries: list[Entry], reports: list[Report]) -> Iterator[Job | None]:
+def _jobs(
+    request: Request, entries: list[BatchInput], reports: list[Report]
+) -> Iterator[Job | None]:
     """Each opened only when its turn comes. None for an entry that is reported at once."""
-    recipe, taken = request.recipe, set()
+    options, taken = request.options, set()
     inputs = {Path(entry.name).resolve() for entry in entries}
     for entry in entries:
         report = Report(entry.name, None, "skipped", message="It is an output of mtu-run.")
         try:
             if not is_our_output(entry.name):
-                source = open_source(entry.name, recipe.excerpt, recipe.rate)
+                source = open_source(entry.name, options.excerpt, options.rate)
                 source.name = entry.name
-                name = report.output = entry.output_for(source, recipe.quality)
+                name = report.output = entry.output_for(source, options.quality)
                 path = Path(name).resolve()
                 if path in taken or (path in inputs and not is_our_output(name)):
                     raise MtuError(

@@ -15,9 +15,9 @@ from mtu_runtime.internal.commands import describe
 from .._read.source import InputError, Source
 from .._write.destination import Destination, open_output
 from .._write.muxing import MUXERS
-from .options import Recipe, input_digest, software
+from .options import JobOptions, input_digest, software
 from .pipeline import Span
-from .progress import Progress, Stage, folder_for, remove
+from .progress import ProgressFolder, Stage, folder_for, remove
 from .scaling import with_scale
 from .segments import Segment, encoded_from_beginning, gaps_between, segments_in
 
@@ -54,7 +54,7 @@ class Job:
         self,
         source: Source,
         name: str,
-        recipe: Recipe,
+        options: JobOptions,
         protected: Iterable[Path],
         *,
         overwrite: bool,
@@ -68,21 +68,21 @@ class Job:
         if not (overwrite or self._folder.exists()):
             self.destination.refuse_existing()
         self.output = open_output(
-            source, self.destination.suffix, recipe.quality, compare=recipe.compare
+            source, self.destination.suffix, options.quality, compare=options.compare
         )
-        self.recipe = with_scale(recipe, source, tell)
-        self._progress: Progress | None = None
+        self.options = with_scale(options, source, tell)
+        self._progress: ProgressFolder | None = None
         self.frames_before = 0
         self._began = time.monotonic()
 
     @property
-    def progress(self) -> Progress:
+    def progress(self) -> ProgressFolder:
         assert self._progress
         return self._progress
 
     def begin(self, model_digest: str) -> list[Span]:
         """Take the progress folder, and return what is left to do."""
-        progress = Progress(self._folder)
+        progress = ProgressFolder(self._folder)
         try:
             self._adopt(progress, model_digest)
         except BaseException:
@@ -91,8 +91,8 @@ class Job:
         self._progress, self._began = progress, time.monotonic()
         if progress.stage == Stage.delivered:
             return []
-        notices = input_notices(self.source, self.recipe) + self.output.announce()
-        if self.recipe.rate and self.source.takes_rate and self.destination.suffix not in MUXERS:
+        notices = input_notices(self.source, self.options) + self.output.announce()
+        if self.options.rate and self.source.takes_rate and self.destination.suffix not in MUXERS:
             notices.append("--fps does not reach the output: images have no rate.")
         for line in notices:
             self._tell(line)
@@ -128,11 +128,11 @@ class Job:
         report.seconds, report.frames_before = time.monotonic() - self._began, self.frames_before
         return report
 
-    def _adopt(self, progress: Progress, model_digest: str) -> None:
+    def _adopt(self, progress: ProgressFolder, model_digest: str) -> None:
         job = {}
         if self.source.is_rereadable:
             pattern = self.destination.pattern
-            job = self.recipe.options() | {
+            job = self.options.stored() | {
                 "the input": input_digest(self.source),
                 "the model": model_digest,
                 "the software": software(),
@@ -205,11 +205,11 @@ class Job:
             return True
 
 
-def input_notices(source: Source, recipe: Recipe) -> list[str]:
+def input_notices(source: Source, options: JobOptions) -> list[str]:
     notices = []
     if source.first.interlaced_frame:
         notices.append("warning: The video is interlaced. Deinterlace it first for a good result.")
-    if recipe.rate and not source.takes_rate:
+    if options.rate and not source.takes_rate:
         notices.append("--fps does not apply: the input has times of its own, which are kept.")
     return notices
 

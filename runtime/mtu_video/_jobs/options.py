@@ -24,7 +24,7 @@ _SAMPLES, _SAMPLE_BYTES = 16, 1 << 16
 
 
 @dataclass(frozen=True)
-class Recipe:
+class JobOptions:
     """The options that apply to each video."""
 
     excerpt: Excerpt
@@ -40,7 +40,7 @@ class Recipe:
         assert isinstance(self.scale, float)
         return FrameOptions(scale=self.scale, strength=self.strength)
 
-    def options(self) -> dict[str, str]:
+    def stored(self) -> dict[str, str]:
         """By the user's names for them."""
         quality = dataclasses.asdict(self.quality)
         quality["pix-fmt"] = quality.pop("pixel_format")

@@ -45,7 +45,7 @@ def folder_for(destination: Destination) -> Path:
     return path / _named(destination.pattern.name if destination.pattern else "images")
 
 
-class Progress:
+class ProgressFolder:
     """Holds the folder's lock until it is closed."""
 
     def __init__(self, folder: Path) -> None:

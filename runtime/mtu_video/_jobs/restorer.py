@@ -14,7 +14,7 @@ from mtu_runtime.internal.sessions import prepare
 
 from .._read.source import Source
 from .._write.output import Output
-from .options import Recipe
+from .options import JobOptions
 from .pipeline import Pipeline, Span
 from .segments import SegmentWriter, gaps_between, segments_in
 
@@ -29,8 +29,8 @@ class EngineChoice:
     threads: int | None
     native: bool
 
-    def open(self, source: Source, recipe: Recipe) -> Engine:
-        small = recipe.frame_options.small_side
+    def open(self, source: Source, options: JobOptions) -> Engine:
+        small = options.frame_options.small_side
         size = small(source.first.height), small(source.first.width)
         return open_engine(self.model, self.device, self.gpu, self.threads, self.native, size=size)
 
@@ -42,9 +42,9 @@ class Control:
 
 
 @contextmanager
-def session_for(engine: Engine, source: Source, recipe: Recipe) -> Iterator[Session]:
-    scale, strength = recipe.frame_options.scale, recipe.strength
-    with engine.session(scene_cuts=recipe.scene_cuts, scale=scale, strength=strength) as session:
+def session_for(engine: Engine, source: Source, options: JobOptions) -> Iterator[Session]:
+    scale, strength = options.frame_options.scale, options.strength
+    with engine.session(scene_cuts=options.scene_cuts, scale=scale, strength=strength) as session:
         prepare(session, source.first.width, source.first.height, np.uint16)
         yield session
 
@@ -54,12 +54,12 @@ class Restorer:
     engine: Engine
     source: Source
     output: Output
-    recipe: Recipe
+    options: JobOptions
     folder: Path
 
     def complete(self, span: Span, control: Control) -> None:
         """Do what the folder lacks of the span."""
-        with session_for(self.engine, self.source, self.recipe) as session:
+        with session_for(self.engine, self.source, self.options) as session:
             for gap in gaps_between(segments_in(self.folder, span), span):
                 if not control.should_stop():
                     self._restore(session, gap, control)
@@ -78,7 +78,7 @@ class Restorer:
             is_sound = True
             control.on_frames(1)
 
-        pipeline = Pipeline(self.source, span, write, compare=self.recipe.compare)
+        pipeline = Pipeline(self.source, span, write, compare=self.options.compare)
         try:
             is_whole = pipeline.run(session.process, control.should_stop)
             is_sound = False

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from mtu_runtime import Engine, MtuError
+from mtu_runtime import Engine
 
 from .job import Job
 from .pipeline import Span
-from .restorer import Control, EngineChoice, Restorer
+from .restorer import Control, Restorer
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,9 @@ class LocalRunner:
     def run(self, assignments: Iterator[Assignment]) -> Iterator[Finished]:
         for assignment in assignments:
             job, failure = assignment.job, None
-            restorer = Restorer(self._engine, job.source, job.output, job.recipe, job.progress.work)
+            restorer = Restorer(
+                self._engine, job.source, job.output, job.options, job.progress.work
+            )
             try:
                 if assignment.gaps:
                     restorer.complete(Span(), assignment.control)
@@ -48,15 +50,3 @@ class LocalRunner:
 
     def close(self) -> None:
         self._engine.close()
-
-
-def open_cluster(choice: EngineChoice, jobs: int | None, address: str | None) -> Runner:
-    try:
-        from .._workers.cluster import ClusterRunner
-    except ModuleNotFoundError as error:
-        if error.name not in ("dask", "distributed"):
-            raise
-        raise MtuError(
-            "--jobs and --cluster need Dask. Install mtu-deblur with its [cluster] extra."
-        ) from None
-    return ClusterRunner(choice, jobs, address)

@@ -11,22 +11,22 @@ from .._pixels.auto_scale import SAMPLED_PAIRS, choose_scale
 from .._pixels.colour import to_rgb
 from .._read.source import InputError, Source
 from .._read.video_source import VideoSource
-from .options import AUTO, Recipe
+from .options import AUTO, JobOptions
 
 _FULL_HD = 1920 * 1088  # pixels
 
 
-def with_scale(recipe: Recipe, source: Source, tell: Callable[[str], None]) -> Recipe:
+def with_scale(options: JobOptions, source: Source, tell: Callable[[str], None]) -> JobOptions:
     """The same input always gets the same scale, so a resumed job agrees with its first run."""
-    if recipe.scale == AUTO:
+    if options.scale == AUTO:
         choice = choose_scale((to_rgb(earlier), to_rgb(later)) for earlier, later in _pairs(source))
         tell(str(choice))
-        return dataclasses.replace(recipe, scale=float(choice.scale))
-    if recipe.scale is None and source.first.width * source.first.height > _FULL_HD:
+        return dataclasses.replace(options, scale=float(choice.scale))
+    if options.scale is None and source.first.width * source.first.height > _FULL_HD:
         tell(
             "These frames are larger than 1080p. --scale auto is often faster and sharper for them."
         )
-    return dataclasses.replace(recipe, scale=recipe.scale or 1.0)
+    return dataclasses.replace(options, scale=options.scale or 1.0)
 
 
 def _pairs(source: Source) -> Iterator[tuple[av.VideoFrame, av.VideoFrame]]:

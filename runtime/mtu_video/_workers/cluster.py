@@ -49,7 +49,7 @@ _LOCAL_SETTINGS = {
 @dataclass(eq=False)
 class _Active:
     assignment: Assignment
-    order: worker.Order | None = None
+    order: worker.RemoteJob | None = None
     waiting: deque[Span] = field(default_factory=deque)
     running: dict[Future, Span] = field(default_factory=dict)
     failure: Exception | None = None
@@ -130,8 +130,8 @@ class ClusterRunner:
             active.failure = error
         return active
 
-    def _order(self, job: Job) -> worker.Order:
-        return worker.Order(
+    def _order(self, job: Job) -> worker.RemoteJob:
+        return worker.RemoteJob(
             choice=self._choice,
             shares_gpus=bool(self._jobs),
             software=software(),
@@ -139,7 +139,7 @@ class ClusterRunner:
             input=str(Path(job.source.name).absolute()),
             first_file=job.source.files[0].absolute(),
             content_digest=content_digest(job.source.files[0]),
-            recipe=job.recipe,
+            options=job.options,
             suffix=job.destination.suffix,
             permit=job.progress.permit,
             topic=self._topic,

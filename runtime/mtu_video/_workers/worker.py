@@ -16,7 +16,7 @@ from mtu_runtime.internal.commands import Device
 from mtu_runtime.internal.plans import find_driver
 from mtu_runtime.internal.system import HANG_UP
 
-from .._jobs.options import Recipe, content_digest, model_digest, software
+from .._jobs.options import JobOptions, content_digest, model_digest, software
 from .._jobs.pipeline import Span
 from .._jobs.restorer import Control, EngineChoice, Restorer
 from .._read.opening import open_source
@@ -30,7 +30,7 @@ _engines: dict[tuple[EngineChoice, str], Engine] = {}
 
 
 @dataclass(frozen=True)
-class Order:
+class RemoteJob:
     """One video's job, with every path absolute."""
 
     choice: EngineChoice
@@ -40,13 +40,13 @@ class Order:
     input: str
     first_file: Path
     content_digest: str
-    recipe: Recipe
+    options: JobOptions
     suffix: str
     permit: Path
     topic: str  # for counts of frames done
 
 
-def objection(order: Order) -> str | None:
+def objection(order: RemoteJob) -> str | None:
     """Why this worker cannot take the order."""
     if software() != order.software:
         return f"has {software()}, not {order.software}. Install the same on every machine"
@@ -65,18 +65,18 @@ def objection(order: Order) -> str | None:
     return None
 
 
-def restore(order: Order, span: Span) -> str:
+def restore(order: RemoteJob, span: Span) -> str:
     """Return what ran the model."""
     worker = get_worker()
     if reason := objection(order):
         raise MtuError(f"{worker_label(worker.name, worker.address)} {reason}.")
     reporter = _Reporter(worker, order)
     try:
-        recipe = order.recipe
-        source = open_source(order.input, recipe.excerpt, recipe.rate)
+        options = order.options
+        source = open_source(order.input, options.excerpt, options.rate)
         engine = _engine(order, source, worker)
-        output = open_output(source, order.suffix, recipe.quality, compare=recipe.compare)
-        restorer = Restorer(engine, source, output, recipe, order.permit.parent)
+        output = open_output(source, order.suffix, options.quality, compare=options.compare)
+        restorer = Restorer(engine, source, output, options, order.permit.parent)
         restorer.complete(span, Control(reporter.should_stop, reporter.count))
     except InputError:
         raise
@@ -98,7 +98,7 @@ def dask_setup(worker: Worker) -> None:
 
 
 class _Reporter:
-    def __init__(self, worker: Worker, order: Order) -> None:
+    def __init__(self, worker: Worker, order: RemoteJob) -> None:
         self._worker, self._order = worker, order
         self._frames, self._sent = 0, time.monotonic()
         self._checked, self._stopped = -float("inf"), False
@@ -123,7 +123,7 @@ def _digest_of(model: Path | None, _run: Path) -> str:
     return model_digest(model)
 
 
-def _engine(order: Order, source: Source, worker: Worker) -> Engine:
+def _engine(order: RemoteJob, source: Source, worker: Worker) -> Engine:
     choice = order.choice
     driver = find_driver() if order.shares_gpus and choice.device != Device.cpu else None
     if driver and (count := driver.gpus) > choice.gpu:
@@ -134,6 +134,6 @@ def _engine(order: Order, source: Source, worker: Worker) -> Engine:
     with _loading:
         if key not in _engines:
             _engines.clear()  # a task that still uses the old one keeps it alive
-            _engines[key] = choice.open(source, order.recipe)
+            _engines[key] = choice.open(source, order.options)
             worker.log_event("mtu-engines", _engines[key].info.description)
         return _engines[key]

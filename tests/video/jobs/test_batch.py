@@ -66,10 +66,10 @@ def test_a_bad_file_fails_alone(unchanged):
 
 
 def test_a_first_video_that_the_engine_refuses_fails_alone(unchanged, monkeypatch):
-    def small_plan(choice, source, recipe, real=EngineChoice.open):
+    def small_plan(choice, source, options, real=EngineChoice.open):
         if source.first.width > 32:
             raise FrameError("The plan takes no frames of that size.")
-        return real(choice, source, recipe)
+        return real(choice, source, options)
 
     monkeypatch.setattr(EngineChoice, "open", small_plan)
     names = [make_video(f"{size}.mp4", size=size, seconds=0.25) for size in ("64x48", "32x32")]

@@ -15,7 +15,7 @@ import pytest
 
 from mtu_video._jobs import segments
 from mtu_video._jobs.pipeline import BEGINNING, Span
-from mtu_video._jobs.progress import Progress
+from mtu_video._jobs.progress import ProgressFolder
 from mtu_video._jobs.segments import SegmentWriter, gaps_between, segments_in
 from mtu_video._read.clock import Excerpt
 from mtu_video._read.opening import open_source
@@ -65,8 +65,8 @@ def test_kills_at_seeded_points_leave_no_trace(restore, name, output):
         (WRITE, chance.randrange(30, 45)),
         (WRITE, chance.randrange(30, 45)),
         (("_write.muxing", "Muxer", "write_video"), chance.randrange(20, FRAMES)),
-        (("_jobs.progress", "Progress", "note_delivery"), 1),
-        (("_jobs.progress", "Progress", "close"), 1),
+        (("_jobs.progress", "ProgressFolder", "note_delivery"), 1),
+        (("_jobs.progress", "ProgressFolder", "close"), 1),
     ]
     done = [resumed_from(signalled(*point, 9, *arguments, output).stderr) for point in points]
     assert 0 == done[0] < done[1] < done[2] < done[3] == FRAMES
@@ -216,7 +216,7 @@ def test_a_partial_file_that_someone_changed_is_left_alone(unchanged, stopped):
 
 
 def test_a_second_run_on_one_output_is_refused_and_harms_nothing(unchanged, stopped):
-    first = Progress(PROGRESS)
+    first = ProgressFolder(PROGRESS)
     unchanged(*stopped, "--restart", "--overwrite", ok=False).assert_refused("Another run")
     first.close(keep=True)
     assert resumed_from(unchanged(*stopped).err) >= 20
