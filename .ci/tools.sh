@@ -36,7 +36,7 @@ need qemu-aarch64 qemu-user
 need unzip unzip
 install_into_venv --editable '.[dev]'
 pip install --quiet tensorrt-rtx-cu13==1.7.1.116 cuda-bindings==13.5.1 nvidia-cuda-{crt,nvrtc}==13.0.88 \
-  nvidia-cuda-runtime==13.0.96 nvidia-cuda-cuobjdump==13.5.37 nvidia-cuda-nvdisasm==13.5.76 filelock
+  nvidia-cuda-runtime==13.0.96 nvidia-cuda-cuobjdump==13.5.37 nvidia-cuda-nvdisasm==13.5.76
 for folder in /usr/local/cuda*/bin; do
   command -v nvcc >/dev/null || PATH="$PATH:$folder"
 done
