@@ -1,24 +1,38 @@
-"""The native correlation-argmax-warp at 720p, beside its 441-slice form in the stock engines."""
+"""The time and memory of correlation, argmax and warp at 720p, in each form that it has.
+
+The body of the first releases, a Loop over the displacements, is read from tests/data.
+"""
 
 import io
 import itertools
 import os
+import re
+import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
+import onnx
 import torch
 import torch.nn.functional as F
 from timing import print_race, race
 from torch import Tensor
 
 from mtu_export._matching import RADIUS, SPAN, WINDOW, best_displacement, normalise, warp
-from mtu_export._operator_check import operator_model
-from mtu_runtime._onnx.backend import open_session
+from mtu_export._operator_check import OPERATOR, operator_model
+from mtu_runtime.internal.sessions import open_session
 
 ROWS, COLUMNS, CHANNELS = 180, 320, 26
+RELEASED = Path(__file__).parents[1] / "tests" / "data" / "format-1.onnx"
+THREADS = len(os.sched_getaffinity(0))
 
 
 class Slices(torch.nn.Module):
+    """The matching as it is usually written, with one slice for each displacement."""
+
     def forward(self, features: Tensor, previous: Tensor, detail: Tensor) -> Tensor:
         now, before = normalise(features), F.pad(normalise(previous), [RADIUS] * 4)
         corners = itertools.product(range(SPAN), repeat=2)
@@ -28,28 +42,79 @@ class Slices(torch.nn.Module):
         )
 
 
+def random_inputs() -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    features, previous = rng.random((2, 1, 2 * CHANNELS, ROWS, COLUMNS), np.float32)
+    detail = rng.random((1, CHANNELS, 4 * ROWS, 4 * COLUMNS), np.float32)
+    return {
+        "features": features,
+        "previous_features": previous,
+        "previous_detail": detail,
+        "detail": detail,
+        "first": np.zeros(1, np.int32),
+    }
+
+
+def bodies() -> dict[str, bytes]:
+    today, released = (operator_model(2 * CHANNELS, CHANNELS, fp16=False) for _ in range(2))
+    released.functions[0].CopyFrom(
+        next(function for function in onnx.load(RELEASED).functions if function.name == OPERATOR)
+    )
+    return {
+        "the file's body": today.SerializeToString(),
+        "the released Loop": released.SerializeToString(),
+    }
+
+
+def peak_megabytes(model: bytes) -> float:
+    """How far loading and two runs raise the resident memory. Call it in a new process."""
+
+    def megabytes(field: str) -> float:
+        status = Path("/proc/self/status").read_text()
+        return int(re.findall(rf"{field}:\s*(\d+)", status)[0]) / 1000
+
+    inputs = random_inputs()
+    before = megabytes("VmRSS")
+    session = open_session(model, native=False, threads=THREADS)
+    for _ in range(2):
+        session.run(None, inputs)
+    return megabytes("VmHWM") - before
+
+
 def main() -> None:
-    threads = os.cpu_count() or 1
-    torch.set_num_threads(threads)
-    features, previous = torch.rand(2, 1, 2 * CHANNELS, ROWS, COLUMNS)
-    tensors = (features, previous, torch.rand(1, CHANNELS, 4 * ROWS, 4 * COLUMNS))
+    torch.set_num_threads(THREADS)
+    inputs, models = random_inputs(), bodies()
+    runners = {
+        f"{name} in ONNX Runtime": partial(
+            open_session(model, native=False, threads=THREADS).run, None, inputs
+        )
+        for name, model in models.items()
+    }
+    print(f"1280x720 on {THREADS} threads, median of 3 interleaved rounds:")
+    print_race(race(runners, 3))
+
+    print("Peak memory in ONNX Runtime, beyond the inputs:")
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        peaks = dict(zip(models, pool.map(peak_megabytes, models.values()), strict=True))
+    for name, peak in peaks.items():
+        print(f"  {name:46}{peak:9.0f} MB{peak / peaks['the released Loop']:8.2f}x")
+    if "--bodies-only" in sys.argv:
+        return
+
     names = ["features", "previous_features", "previous_detail"]
-    given = {name: tensor.numpy() for name, tensor in zip(names, tensors, strict=True)}
-    ours = given | {"detail": given["previous_detail"], "first": np.zeros(1, np.int32)}
+    tensors = tuple(torch.from_numpy(inputs[name]) for name in names)
     traced = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
         torch.onnx.export(Slices(), tensors, traced, input_names=names, dynamo=False)  # type: ignore[arg-type]
-    operator = operator_model(2 * CHANNELS, CHANNELS, fp16=False).SerializeToString()
-    native, portable = (open_session(operator, native=on, threads=threads) for on in (True, False))
-    sliced = open_session(traced.getvalue(), native=False, threads=threads)
-    runners = {
-        "native operator": lambda: native.run(None, ours),
-        "441 slices in ONNX Runtime": lambda: sliced.run(None, given),
+    native = open_session(models["the file's body"], native=True, threads=THREADS)
+    sliced = open_session(traced.getvalue(), native=False, threads=THREADS)
+    rivals = {
+        "native operator": lambda: native.run(None, inputs),
+        "441 slices in ONNX Runtime": lambda: sliced.run(None, {n: inputs[n] for n in names}),
         "441 slices in PyTorch": lambda: Slices()(*tensors),
-        "the file's portable loop in ONNX Runtime": lambda: portable.run(None, ours),
     }
-    print(f"1280x720 on {threads} threads, median of 3 interleaved rounds:")
-    print_race(race(runners, 3))
+    print("The native operator and the usual form, timed in the same way:")
+    print_race(race(rivals, 3))
 
 
 if __name__ == "__main__":
