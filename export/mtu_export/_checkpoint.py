@@ -1,33 +1,41 @@
 """Opening the authors' checkpoints and ours, and saving ours."""
 
+import os
 import re
-import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
-import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
 
 from mtu_runtime import ModelError
-from mtu_runtime.internal.commands import listed, require_model_file, write_whole
+from mtu_runtime.internal.commands import listed, write_whole
 from mtu_weights import shipped_checkpoints
 
+from ._checkpoint_files import GIVE_A_CHECKPOINT, not_plain_tensors, read_checkpoint
 from ._model import Mtu, Variant
 
 FORMAT_VERSION = 1
 DEFAULT_STACKS = 2
 _VERSION_KEY = "mtu.checkpoint_version"
 _MATCH_KEY = "mtu.match_every_stack"
-_PUBLISHED_PREFIX = re.compile(r"^(module\.)?(Network\.)?")
-_REMEDY = "Give a published .pytorch file or a .safetensors file from mtu-train."
+# DataParallel, the authors' trainer and torch.compile each put one of these into a tensor's name.
+_WRAPPERS = {"module", "Network", "_orig_mod"}
+# Trainers keep the weights under one of these keys, beside the optimiser's state.
+_HOLDERS = {"state_dict", "model", "model_state_dict"}
+_DEEPEST_HOLDER = 3
+_LANDMARK = "base_conv.0.bias"  # Every MTU network has this tensor.
 
 
 def load_model(
     checkpoint: Path | None, *, stacks: int | None = None, match_every_stack: bool = False
 ) -> Mtu:
-    """Open a checkpoint, or the shipped weights, and hold it to what the user said of it."""
-    path = checkpoint or _shipped(DEFAULT_STACKS if stacks is None else stacks)
+    """Open a checkpoint, or the shipped weights, and refuse one that contradicts the options."""
+    if checkpoint is None:
+        path = _shipped(DEFAULT_STACKS if stacks is None else stacks)
+    else:
+        path = checkpoint_file(checkpoint)
     weights, metadata = _read(path)
     variant = _variant_of(path, weights, metadata, match_every_stack)
     if stacks is not None and stacks != variant.stacks:
@@ -52,6 +60,19 @@ def save_model(model: Mtu, path: Path, dtype: torch.dtype = torch.float32) -> No
     write_whole(path, safetensors.torch.save(weights, metadata))
 
 
+def checkpoint_file(checkpoint: Path) -> Path:
+    """The file that a checkpoint's name means: mtu2 is the shipped weights, unless it is a file."""
+    shipped = {path.stem: path for path in shipped_checkpoints().values()}
+    name, absent = str(checkpoint), not os.path.lexists(checkpoint)
+    if name in shipped and (absent or checkpoint.is_dir()):
+        return shipped[name]
+    if absent and re.fullmatch(r"mtu\d+(\.safetensors)?", name):
+        raise ModelError(
+            f"There is no checkpoint '{name}'. The shipped weights are named {listed([*shipped])}."
+        )
+    return checkpoint
+
+
 def _shipped(stacks: int) -> Path:
     shipped = shipped_checkpoints()
     if stacks not in shipped:
@@ -63,36 +84,55 @@ def _shipped(stacks: int) -> Path:
 
 
 def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
-    require_model_file(path, "checkpoint")
-    with path.open("rb") as file:
-        is_safetensors = file.read(9)[8:] == b"{"
-    metadata: dict[str, str] = {}
-    try:
-        if is_safetensors:
-            with safetensors.safe_open(path, "pt") as tensors:
-                metadata = tensors.metadata() or {}
-                content = {name: tensors.get_tensor(name).clone() for name in tensors.keys()}  # noqa: SIM118
-        else:
-            with warnings.catch_warnings(action="ignore"):
-                content = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:  # the unpickler raises whatever the bytes lead it to
-        raise ModelError(
-            f"'{path}' is not a checkpoint of plain tensors, or is truncated. {_REMEDY}"
-        ) from None
-    version = metadata.get(_VERSION_KEY, "1")
+    """The network's tensors by their plain names, and the file's metadata."""
+    stored = read_checkpoint(path)
+    version = stored.metadata.get(_VERSION_KEY, "1")
     if not version.isdecimal() or int(version) > FORMAT_VERSION:
         raise ModelError(
             f"'{path}' has checkpoint format {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade mtu-deblur."
         )
-    if not isinstance(content, dict):
-        raise ModelError(f"'{path}' holds no state dict. {_REMEDY}")
-    weights = {
-        _PUBLISHED_PREFIX.sub("", str(name)): value
-        for name, value in content.items()
-        if isinstance(value, Tensor)
+    networks = _networks(dict(_named_tensors(stored.content)))
+    if not networks:
+        if stored.skipped_objects:
+            raise not_plain_tensors(path)
+        raise ModelError(f"'{path}' holds no MTU network. {GIVE_A_CHECKPOINT}")
+    weights, *others = networks.values()
+    if not all(_same(weights, other) for other in others):
+        places = listed([f"'{prefix.removesuffix('.')}'" for prefix in networks])
+        raise ModelError(
+            f"'{path}' holds different networks under {places}. Save the state dict of the one "
+            "that you want in a file of its own."
+        )
+    return weights, stored.metadata
+
+
+def _named_tensors(content: object, holders: tuple[str, ...] = ()) -> Iterator[tuple[str, Tensor]]:
+    if not isinstance(content, dict) or len(holders) > _DEEPEST_HOLDER:
+        return
+    for key, value in content.items():
+        if isinstance(value, Tensor):
+            parts = [part for part in str(key).split(".") if part not in _WRAPPERS]
+            yield ".".join([*holders, *parts]), value
+        elif key in _HOLDERS:
+            yield from _named_tensors(value, (*holders, key))
+
+
+def _networks(tensors: dict[str, Tensor]) -> dict[str, dict[str, Tensor]]:
+    """The tensors of each MTU network, by the prefix that a trainer has given their names."""
+    landmarks = (name for name in tensors if f".{name}".endswith(f".{_LANDMARK}"))
+    return {
+        prefix: {
+            name.removeprefix(prefix): value
+            for name, value in tensors.items()
+            if name.startswith(prefix)
+        }
+        for prefix in (name.removesuffix(_LANDMARK) for name in landmarks)
     }
-    return weights, metadata
+
+
+def _same(one: dict[str, Tensor], other: dict[str, Tensor]) -> bool:
+    return one.keys() == other.keys() and all(torch.equal(one[name], other[name]) for name in one)
 
 
 def _variant_of(
@@ -102,18 +142,19 @@ def _variant_of(
         return sum(re.fullmatch(pattern, name) is not None for name in weights)
 
     stacks = count(r"HGs\.\d+\.enc1\.0\.weight")
-    if not stacks or "base_conv.0.bias" not in weights:
-        raise ModelError(f"'{path}' holds no MTU network. {_REMEDY}")
+    if not stacks:
+        raise ModelError(f"'{path}' holds no MTU network. {GIVE_A_CHECKPOINT}")
     motion_layers = count(r"motion_layer\.\d+\.0\.weight")
     if match_every_stack and motion_layers < stacks:
         raise ModelError(
             f"--match-every-stack needs a motion layer in each of the {stacks} stacks, and "
             f"'{path}' has {motion_layers}. Leave the option out."
         )
-    # Some published files hold motion layers that they never use, so the count decides nothing.
+    # Some published files hold motion layers that they never use, so their number does not tell
+    # whether every stack matches.
     return Variant(
         stacks=stacks,
-        channels=weights["base_conv.0.bias"].numel(),
+        channels=weights[_LANDMARK].numel(),
         blocks=count(r"HGs\.0\.RBs\.\d+\.0\.weight"),
         match_every_stack=match_every_stack or metadata.get(_MATCH_KEY) == "true",
     )
@@ -123,15 +164,15 @@ def _checked(path: Path, weights: dict[str, Tensor], model: Mtu) -> dict[str, Te
     expected = model.state_dict()
     for name, wanted in expected.items():
         if name not in weights:
-            raise ModelError(f"'{path}' lacks the tensor {name}. {_REMEDY}")
+            raise ModelError(f"'{path}' lacks the tensor {name}. {GIVE_A_CHECKPOINT}")
         if weights[name].shape != wanted.shape:
             raise ModelError(
                 f"In '{path}', {name} has shape {tuple(weights[name].shape)} where MTU has "
-                f"{tuple(wanted.shape)}. {_REMEDY}"
+                f"{tuple(wanted.shape)}. {GIVE_A_CHECKPOINT}"
             )
         if not weights[name].isfinite().all():
             raise ModelError(f"In '{path}', {name} holds NaN or infinity. Use another checkpoint.")
     for name in weights.keys() - expected.keys():
         if not name.startswith(("deblur_layer.", "motion_layer.")):
-            raise ModelError(f"'{path}' holds {name}, which is no part of MTU. {_REMEDY}")
+            raise ModelError(f"'{path}' holds {name}, which is no part of MTU. {GIVE_A_CHECKPOINT}")
     return {name: weights[name].float() for name in expected}

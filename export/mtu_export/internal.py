@@ -1,6 +1,7 @@
 """What mtu_train may import from here. Not a public interface: it can change in any release."""
 
-from ._checkpoint import load_model, save_model
+from ._checkpoint import checkpoint_file, load_model, save_model
+from ._checkpoint_files import require_right_crc
 from ._graph import export_step, weights_digest
 from ._matching import RADIUS, SPAN, Aligner, best_displacement, normalise, scores_in_margin, warp
 from ._model import Mtu, Stack, State, Variant, window_at
@@ -14,9 +15,11 @@ __all__ = [
     "State",
     "Variant",
     "best_displacement",
+    "checkpoint_file",
     "export_step",
     "load_model",
     "normalise",
+    "require_right_crc",
     "save_model",
     "scores_in_margin",
     "warp",
