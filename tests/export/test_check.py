@@ -5,10 +5,10 @@ import numpy as np
 import onnx
 import pytest
 
-from mtu_export import _check_reference
+from mtu_export._checking import reference as _check_reference
+from mtu_export._checking.sequence import FrameResult, failures
 from mtu_export._checkpoint import save_model
 from mtu_export._graph import STORED_DIGEST, export_step
-from mtu_export._sequence_check import FrameResult, failures
 from mtu_runtime._core.tolerances import FP16
 from mtu_runtime._onnx.stream import OnnxStream
 from mtu_runtime._plan_building.building import SizeRange

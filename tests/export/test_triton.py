@@ -20,7 +20,7 @@ import pytest
 
 import mtu_runtime
 import mtu_weights
-from mtu_export._triton import write_repository
+from mtu_export._exporting.triton import write_repository
 from mtu_runtime import Session
 from support.media import write_frames
 from support.models import panning, two_shots

@@ -27,10 +27,10 @@ from mtu_runtime.internal.plans import (
 )
 from mtu_runtime.internal.sessions import check_size, is_plan, padded_side
 
-from ._check_command import check
-from ._checkpoint import load_model
-from ._graph import export_step
-from ._triton import check_repository_path, write_repository
+from .._checking.command import check
+from .._checkpoint import load_model
+from .._graph import export_step
+from .triton import check_repository_path, write_repository
 
 _DEFAULT_OUTPUT = Path("engine.plan")
 

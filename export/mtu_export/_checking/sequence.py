@@ -11,9 +11,9 @@ from mtu_runtime import Engine
 from mtu_runtime.internal.model_format import DISPLACEMENT, RESTORED
 from mtu_runtime.internal.sessions import Tolerances, decibels, state_outputs, steps_of
 
-from ._matching import scores
-from ._model import Mtu, Step
-from ._operator_check import wrong_cells
+from .._matching import scores
+from .._model import Mtu, Step
+from .._operator_check import wrong_cells
 
 
 @dataclass(frozen=True)

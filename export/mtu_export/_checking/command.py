@@ -35,11 +35,17 @@ from mtu_runtime.internal.plans import (
 )
 from mtu_runtime.internal.sessions import FP16, FP32, Tolerances, backend_of, is_plan, open_session
 
-from ._check_frames import cuts_in, frames_of, made_up_frames
-from ._check_reference import onnx_file_of, reference_for
-from ._model import Mtu
-from ._operator_check import CHECKED_CELLS, OPERATOR, OperatorResult, check_operator, operator_model
-from ._sequence_check import compare_sequence, failures, growth
+from .._model import Mtu
+from .._operator_check import (
+    CHECKED_CELLS,
+    OPERATOR,
+    OperatorResult,
+    check_operator,
+    operator_model,
+)
+from .frames import cuts_in, frames_of, made_up_frames
+from .reference import onnx_file_of, reference_for
+from .sequence import compare_sequence, failures, growth
 
 _USUAL_SIZE = (144, 256)
 

@@ -10,9 +10,9 @@ from mtu_runtime import ModelError
 from mtu_runtime.internal.model_format import EXPORT_AGAIN
 from mtu_runtime.internal.sessions import EngineInfo, is_plan
 
-from ._checkpoint import load_model
-from ._graph import STORED_DIGEST, stored_weights, tensors_digest, weights_digest
-from ._model import Mtu, Variant
+from .._checkpoint import load_model
+from .._graph import STORED_DIGEST, stored_weights, tensors_digest, weights_digest
+from .._model import Mtu, Variant
 
 # Files of release 0.1.0 have no STORED_DIGEST. For its two-stack weights that equals
 # mtu.weights_sha256; for its one-stack weights, whose motion layer no file holds, it is this.

@@ -7,7 +7,7 @@ from pathlib import Path
 from mtu_runtime import MtuError
 
 _NAME = "mtu"
-_TEMPLATES = Path(__file__).parent / "triton"
+_TEMPLATES = Path(__file__).parents[1] / "triton"
 
 
 def check_repository_path(repository: Path) -> None:

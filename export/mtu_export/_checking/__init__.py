@@ -1,0 +1,1 @@
+"""mtu-check, which runs an exported model beside PyTorch."""

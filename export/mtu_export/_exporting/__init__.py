@@ -1,0 +1,1 @@
+"""mtu-export, which writes ONNX files, plans and Triton repositories."""
