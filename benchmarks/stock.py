@@ -15,7 +15,7 @@ from mtu_export._matching import Aligner
 from mtu_export._model import Mtu
 
 # isort: split
-import onnxruntime  # after mtu_runtime, which turns its telemetry off
+import onnxruntime  # It must follow mtu_runtime, which turns its telemetry off.
 
 Runner = Callable[[], object]
 
@@ -51,7 +51,7 @@ def in_onnxruntime(model: Mtu, width: int, height: int, threads: int) -> Runner:
 
 
 def in_openvino(model: Mtu, width: int, height: int, threads: int) -> dict[str, Runner]:
-    """In FP32, and in BF16 where the CPU has it. Each name tells the instructions that it uses."""
+    """Runners in FP32, and in BF16 where the CPU has it, named for the instructions they use."""
     import openvino
 
     content, inputs = _convolutions_alone(model, width, height)

@@ -1,4 +1,7 @@
-"""triton_client.py HOST:PORT VIDEO: streams a video through Triton, to raw RGB24 on stdout."""
+"""Stream a video through Triton, and write the restored frames to stdout as raw RGB24.
+
+Usage: triton_client.py HOST:PORT VIDEO
+"""
 
 import secrets
 import sys

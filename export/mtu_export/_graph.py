@@ -29,7 +29,7 @@ from ._functions import OPSET, PLUGINS, functions
 from ._model import Mtu
 
 STORED_DIGEST = "mtu.stored_sha256"
-_IR_VERSION = 8  # the first with model-local functions
+_IR_VERSION = 8  # This is the first version that has model-local functions.
 
 
 class Graph:

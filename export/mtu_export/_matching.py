@@ -10,7 +10,8 @@ RADIUS = 10  # cells searched in each direction
 SPAN = 2 * RADIUS + 1
 WINDOW = 5  # cells along the side of the window that averages scores
 NORM_FLOOR = 1e-12
-_BLOCK = 8  # cells along the side of one matrix product; larger ones compute more unused pairs
+# One matrix product scores a square of this many cells a side. A larger one wastes more pairs.
+_BLOCK = 8
 
 
 def normalise(features: Tensor) -> Tensor:
@@ -58,7 +59,7 @@ def best_displacement(all_scores: Tensor) -> Tensor:
 
 
 def warp(source: Tensor, displacement: Tensor, cell: int = CELL) -> Tensor:
-    """Copy whole cells of `source` from where `displacement` points; zero outside the frame."""
+    """Copy whole cells of `source` from where `displacement` points, or zeros from outside."""
     batch, channels, height, width = source.shape
     cells_across = width // cell
     dx, dy = displacement.long().repeat_interleave(cell, 2).unbind(1)

@@ -14,6 +14,8 @@ from ._matching import Aligner
 
 @dataclass(frozen=True)
 class Variant:
+    """The sizes and choices that tell one MTU network from another."""
+
     stacks: int = 2
     channels: int = 26
     blocks: int = 8
@@ -25,21 +27,26 @@ class Variant:
 
     @property
     def live_matches(self) -> int:
-        """Matches that reach the output: the last stack's never does."""
+        """How many matches affect the output. The last stack's has no later stack to feed."""
         return min(self.motion_layers, self.stacks - 1)
 
 
 class State(NamedTuple):
+    """What one step hands to the next."""
+
     restored: Tensor
     detail: Tensor
     features: tuple[Tensor, ...]
 
 
 class Step(NamedTuple):
+    """A step's result, with the inner values that training needs for its losses."""
+
     state: State
     unclamped: Tensor
-    displacements: tuple[Tensor, ...]  # one for each motion layer
-    handovers: tuple[tuple[Tensor, Tensor], ...]  # detail and warped, of each stack but the last
+    displacements: tuple[Tensor, ...]  # Each motion layer gives one.
+    # Each stack but the last hands the next its own detail and the last step's, warped.
+    handovers: tuple[tuple[Tensor, Tensor], ...]
 
 
 def _conv(inputs: int, outputs: int, kernel: int, stride: int, padding: int) -> nn.Sequential:
@@ -98,7 +105,8 @@ class Mtu(nn.Module):
     ) -> Step:
         """Restore the middle one of five B×3×H×W frames.
 
-        With no `state` every clip of the batch starts here; `first` marks single clips that do.
+        With no `state`, every clip of the batch starts at this step. With one, `first` marks the
+        clips that start here and so ignore it.
         """
         aligner = aligner or Aligner()
 

@@ -1,4 +1,4 @@
-"""Holding correlation, argmax and warp alone to PyTorch."""
+"""Checking the correlation, argmax and warp against PyTorch, apart from the network."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ OPERATOR = "CorrelationArgmaxWarp"
 CHECKED_CELLS = (37, 45)
 _INPUTS = ("features", "previous_features", "detail", "previous_detail")
 # A cell may choose another displacement if its score, a mean of cosines, is this near the best.
-SCORE_SLACK = {False: 1e-5, True: 1e-3}  # by whether the features are FP16
+_FP32_SLACK, _FP16_SLACK = 1e-5, 1e-3
 
 Inputs = dict[str, np.ndarray]
 
@@ -30,6 +30,7 @@ class OperatorResult:
 
 
 def operator_model(feature_channels: int, detail_channels: int, *, fp16: bool) -> onnx.ModelProto:
+    """A model that calls the operator and nothing else."""
     graph = Graph({}, fp16=fp16)
     graph.call(OPERATOR, [*_INPUTS, FIRST], ["warped", DISPLACEMENT], "match")
     forms = [(feature_channels, QUARTER_SIZE)] * 2 + [(detail_channels, FULL_SIZE)] * 2
@@ -44,7 +45,7 @@ def operator_model(feature_channels: int, detail_channels: int, *, fp16: bool) -
 
 
 def wrong_cells(all_scores: torch.Tensor, displacement: np.ndarray, slack: float) -> int:
-    """Cells whose displacement is out of reach, or scores clearly less than the best."""
+    """Count the cells whose displacement is out of reach, or scores clearly below the best."""
     dx, dy = torch.from_numpy(displacement.astype(np.int64)).unbind(1)
     in_reach = (dx.abs() <= RADIUS) & (dy.abs() <= RADIUS)
     index = ((dy + RADIUS) * SPAN + dx + RADIUS) * in_reach
@@ -53,17 +54,16 @@ def wrong_cells(all_scores: torch.Tensor, displacement: np.ndarray, slack: float
 
 
 def compare(inputs: Inputs, warped: np.ndarray, displacement: np.ndarray) -> tuple[int, int]:
-    """The wrong cells, and the samples that are not exact copies from where the cells point."""
+    """Count the wrong cells, and the samples that are not exact copies of what cells point at."""
     features, previous, detail, source = (
         torch.from_numpy(inputs[name]).float() for name in _INPUTS
     )
     if inputs[FIRST][0]:
         previous, source = features, detail
-    slack = SCORE_SLACK[inputs["features"].dtype == np.float16]
+    slack = _FP16_SLACK if inputs["features"].dtype == np.float16 else _FP32_SLACK
     expected = warp(source, torch.from_numpy(displacement.astype(np.int64))).numpy()
-    return wrong_cells(scores(features, previous), displacement, slack), int(
-        (warped != expected).sum()
-    )
+    cells = wrong_cells(scores(features, previous), displacement, slack)
+    return cells, int((warped != expected).sum())
 
 
 def check_operator(
@@ -77,7 +77,7 @@ def check_operator(
     rng = np.random.default_rng(0)
     rows, columns = CHECKED_CELLS
     previous = rng.normal(size=(1, feature_channels, rows, columns)).clip(0)
-    # Two halves that move apart, as far as the search reaches, and a patch with no features.
+    # The two halves move apart, as far as the search reaches, and one corner has no features.
     halves = np.roll(previous, (RADIUS, -3), (2, 3)), np.roll(previous, (-2, RADIUS), (2, 3))
     features = np.where(np.arange(columns) < columns // 2, *halves)
     features[..., :7, :7] = 0

@@ -135,3 +135,14 @@ def test_bench_reports_consistent_figures(command, small_onnx):
     assert (report["width"], report["height"], report["frames"]) == (50, 30, 5)
     assert 0 < report["median_ms"] <= report["p99_ms"] and report["peak_memory_mb"] > 10
     assert "99th percentile" in command("bench", small_onnx, "--size", "1x1").out
+
+
+def test_export_writes_a_triton_repository_and_keeps_an_existing_one(command, small_checkpoint):
+    command("export", "--checkpoint", small_checkpoint, "--triton", "models")
+    written = sorted(str(path) for path in Path().rglob("*") if path.is_file())
+    assert written == [
+        "models/mtu/1/engine.onnx",
+        "models/mtu/1/model.py",
+        "models/mtu/config.pbtxt",
+    ]
+    command("export", "--triton", "models", ok=False).assert_refused("exists")

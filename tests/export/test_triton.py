@@ -27,6 +27,7 @@ from support.models import panning, two_shots
 from support.tools import ROOT, execute, need_folder
 
 IDLE_SECONDS = 2
+pytestmark = pytest.mark.slow
 
 
 def wait_until(condition):
@@ -65,7 +66,8 @@ def add_model(models, name, onnx_file, triton_idle_seconds=None, **parameters):
         config, count = re.subn(rf"(?<={before})\S+", value, config)
         assert count == 1
     (folder / "config.pbtxt").write_text(config)
-    for package in (mtu_runtime, mtu_weights):  # the server's Python needs an older NumPy than ours
+    # The server's Python needs an older NumPy than ours, so it cannot share our environment.
+    for package in (mtu_runtime, mtu_weights):
         for place in package.__path__:
             shutil.copytree(place, folder / "1" / package.__name__, dirs_exist_ok=True)
 
@@ -158,18 +160,6 @@ def local(model, frames, **options):
     return np.array(list(Session(model, device="cpu", **options).process(frames))).tobytes()
 
 
-@pytest.mark.usefixtures("without_tensorrt")
-def test_export_writes_a_repository_and_keeps_an_existing_one(command, small_checkpoint):
-    command("export", "--checkpoint", small_checkpoint, "--triton", "models")
-    written = sorted(str(path) for path in Path().rglob("*") if path.is_file())
-    assert written == [
-        "models/mtu/1/engine.onnx",
-        "models/mtu/1/model.py",
-        "models/mtu/config.pbtxt",
-    ]
-    command("export", "--triton", "models", ok=False).assert_refused("exists")
-
-
 def test_four_interleaved_streams_give_the_bytes_of_local_sessions(server, small_onnx):
     first, second = two_shots()
     clips = [first[:4] + second[:3], *(panning(7, 20 + 9 * i, top=60 * i) for i in range(3))]
@@ -225,7 +215,7 @@ def test_video_may_wait_for_a_place_longer_than_the_idle_limit(server, small_onn
         for sequence in others:
             send(server, sequence, filler, end=True)
         assert first.result() == b""
-    time.sleep(0.2)  # Triton looks for idle sequences every 50 ms
+    time.sleep(0.2)  # Triton looks for idle sequences every 50 ms.
     assert b"".join(replies) == local(small_onnx, frames)
 
 

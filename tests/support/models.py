@@ -20,13 +20,14 @@ def reference(name):
 
 
 def random_model(*variant, seed=0):
-    """With weights large enough that the state matters."""
+    """A model whose weights are large enough that its state affects its frames."""
     torch.manual_seed(seed)
     model = Mtu(Variant(*variant)).requires_grad_(False)
     for name, weight in model.named_parameters():
         if name.endswith("weight") and not name.startswith("out"):
             weight.mul_(1.8)
-    for layer in model.motion_layer:  # else all cells look alike, and rounding picks the match
+    # Without this, all cells would look alike, and rounding would decide each match.
+    for layer in model.motion_layer:
         layer[0].weight.sub_(layer[0].weight.mean((2, 3), keepdim=True)).mul_(8)
         layer[0].bias.zero_()
     return model

@@ -22,7 +22,11 @@ def frames_of(video: str, count: int) -> list[np.ndarray]:
 
 
 def made_up_frames(height: int, width: int, count: int) -> list[np.ndarray]:
-    """Of 16 frames, the first shot's ten capture every CUDA graph, and the second's replay two."""
+    """A clip of two shots.
+
+    With the usual 16 frames, the first shot is long enough to capture every CUDA graph, and the
+    second replays two of them after the cut.
+    """
     return [tiled(tile, height, width) for tile in made_up_tiles(count, -(-5 * count // 8))]
 
 

@@ -31,7 +31,10 @@ def compare_sequence(
     cuts: Sequence[int],
     tolerances: Tolerances,
 ) -> Iterator[FrameResult]:
-    """`frames` are float32, with sides that are multiples of four. PyTorch restarts at `cuts`."""
+    """Compare each step. PyTorch starts afresh at `cuts`, which the engine must find by itself.
+
+    The frames are FP32, and their sides are multiples of four.
+    """
     tensors = [torch.from_numpy(frame[None]).permute(0, 3, 1, 2) for frame in frames]
     names = [name for name in state_outputs(engine) if name != RESTORED]
     exported = steps_of(engine, frames, [*names, DISPLACEMENT] if names else [], scene_cuts=True)
@@ -52,8 +55,9 @@ def compare_sequence(
             match = model.variant.live_matches - 1
             now, before = step.state.features[match], last.state.features[match]
             if match:
-                # A tie in an earlier match may rightly fall either way, and these features follow
-                # it. So they are the model's own, which the state's limit holds to PyTorch's.
+                # A tie in an earlier stack's match may rightly fall either way, and changes these
+                # features. So this match is judged on the exported model's own features, which
+                # the limit on the state keeps near PyTorch's.
                 now = torch.tensor(outputs[f"features_{match}"])
                 before, own_features = now if last is step else own_features, now
             wrong = wrong_cells(scores(now, before), outputs[DISPLACEMENT], tolerances.score_slack)
@@ -68,7 +72,7 @@ def compare_sequence(
 def _steps(
     model: Mtu, frames: Sequence[torch.Tensor], cuts: Sequence[int]
 ) -> Iterator[tuple[Step, Step]]:
-    """Each step after the one that it is matched with, which for a shot's first is itself."""
+    """Pairs of the last step and this one. A shot's first step is paired with itself."""
     for start, end in pairwise([0, *cuts, len(frames)]):
         last = None
         for step in model.run_clip(frames[start:end]):
@@ -77,13 +81,16 @@ def _steps(
 
 
 def _state_snr(got: np.ndarray, expected: np.ndarray) -> float:
-    """A plan's state has more channels, which must be zero."""
+    """The ratio of signal to error in dB. The channels that a plan adds must be zero."""
     padded = np.pad(expected, [(0, 0), (0, got.shape[1] - expected.shape[1]), (0, 0), (0, 0)])
     return decibels(got - padded, float(np.mean(np.square(padded))))
 
 
 def growth(results: Sequence[FrameResult], tolerances: Tolerances) -> float:
-    """The rise of the error in dB. Changes far inside the tolerance count as none."""
+    """The rise of the error in dB, from the first third of the frames to the last.
+
+    Changes far inside the tolerance count as none.
+    """
     third = max(len(results) // 3, 1)
     levels = [min(result.psnr, tolerances.psnr + 25) for result in results]
     return float(np.mean(levels[:third]) - np.mean(levels[-third:]))

@@ -22,7 +22,7 @@ class _Request(NamedTuple):
     sender: Any
 
 
-_Video = SimpleQueue[_Request | None]  # None ends it
+_Video = SimpleQueue[_Request | None]  # These are its waiting requests. None ends the video.
 
 
 class TritonPythonModel:
@@ -38,13 +38,14 @@ class TritonPythonModel:
         self._places = threading.Semaphore(_count(settings, "max_videos"))
         self._patience = int(config["sequence_batching"]["max_sequence_idle_microseconds"]) / 2e6
         self._engine = _load(Path(__file__).parent, int(arguments["model_instance_device_id"]))
-        self._engine.session(**self._options).close()  # a bad option stops the load
+        # A trial session makes a bad option fail the load, and not every request.
+        self._engine.session(**self._options).close()
         self._videos: dict[Any, _Video] = {}
         self._threads: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
         self._lock = threading.Lock()
 
     def execute(self, requests: list[Any]) -> None:
-        """Each video's thread answers for it, so that none waits for another."""
+        """Hand each request to its video's thread, so that no video waits for another."""
         for request in requests:
             frame, start, end = (
                 triton.get_input_tensor_by_name(request, name).as_numpy()
@@ -105,15 +106,15 @@ class TritonPythonModel:
 
 
 def _answer(session: Session, request: _Request) -> bool:
-    """Whether the video goes on."""
+    """Send the response to a request, and return whether the video goes on."""
     frame, last, sender = request
     try:
         restored = session.push(frame) + (session.flush() if last else [])
         frames = np.array(restored, frame.dtype).reshape(-1, *frame.shape)
         response = triton.InferenceResponse([triton.Tensor("restored", frames)])
-    except FrameError as error:  # it harms nothing
+    except FrameError as error:  # A refused frame leaves the session as it was.
         _refuse(sender, str(error), triton.TritonError.INVALID_ARG)
-    except Exception as error:  # or the client would wait for ever
+    except Exception as error:  # With no response, the client would wait for ever.
         busy = isinstance(error, DeviceError | MemoryError)
         code = triton.TritonError.UNAVAILABLE if busy else triton.TritonError.INTERNAL
         _refuse(sender, str(error), code)
@@ -138,7 +139,7 @@ def _load(folder: Path, gpu: int) -> Engine:
 
 
 def _number(text: str) -> float | str:
-    """Other text is left for the session to refuse, with the allowed range."""
+    """Text that is no number is returned as it is, since the session's error gives the range."""
     try:
         return float(text)
     except ValueError:
