@@ -49,6 +49,8 @@ class Device:
         self.default_queue, self.retained = Queue(), 0
         self.calls, self.bytes_copied = Counter(), Counter()
         self.numbers, self.local = itertools.count(100), threading.local()
+        self.exclusive = self.held_by_another_process = False
+        self.blocking_events, self.spinning_waits = set(), 0
         self.graveyard = []  # so that no address is ever used twice
 
     def new(self, kind, value):
@@ -83,6 +85,15 @@ class Device:
     def leaks(self):
         return len(self.memory) + len(self.pinned) + len(self.objects) + self.retained
 
+    def as_a_child(self, job):
+        """Runs a job in this process, but as a process that does not share our context."""
+        before = self.held_by_another_process
+        self.held_by_another_process = before or self.retained > 0
+        try:
+            return job()
+        finally:
+            self.held_by_another_process = before
+
     def cuDriverGetVersion(self):
         return self.version
 
@@ -96,6 +107,8 @@ class Device:
         return 8 if attrib.name.endswith("MAJOR") else 6
 
     def cuDevicePrimaryCtxRetain(self, dev):
+        if self.exclusive and self.held_by_another_process:
+            return real.CUresult.CUDA_ERROR_DEVICE_UNAVAILABLE
         self.retained += 1
         return real.CUcontext(int(dev) + 1)
 
@@ -158,13 +171,17 @@ class Device:
         self.objects.pop(int(hStream)).run()
 
     def cuStreamSynchronize(self, hStream):
+        self.spinning_waits += 1
         self.queue(hStream).run()
 
     def cuStreamWaitEvent(self, hStream, hEvent, Flags):
         self.queue(hStream).add(self.objects[int(hEvent)])
 
     def cuEventCreate(self, Flags):
-        return self.new(real.CUevent, lambda: None)
+        event = self.new(real.CUevent, lambda: None)
+        if Flags & real.CUevent_flags.CU_EVENT_BLOCKING_SYNC:
+            self.blocking_events.add(int(event))
+        return event
 
     def cuEventDestroy(self, hEvent):
         del self.objects[int(hEvent)]
@@ -176,6 +193,7 @@ class Device:
         self.objects[int(hEvent)] = lambda: queue.run(position)
 
     def cuEventSynchronize(self, hEvent):
+        self.spinning_waits += int(hEvent) not in self.blocking_events
         self.objects[int(hEvent)]()
 
     def cuStreamBeginCapture(self, hStream, mode):

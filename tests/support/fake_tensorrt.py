@@ -14,10 +14,12 @@ import numpy as np
 import onnx
 
 from mtu_export._graph import shape_at
+from mtu_runtime import ModelError
+from mtu_runtime._cuda.driver import Resources
 from mtu_runtime._onnx.backend import open_session
 from mtu_runtime._onnx.model import OnnxModel
 from mtu_runtime._plan_building.builder import input_shapes, rewritten
-from mtu_runtime._tensorrt.plan import CHANNELS_LAST_INPUTS, plan_name
+from mtu_runtime._tensorrt.plan import CHANNELS_LAST_INPUTS, NO_PLUGIN, plan_name
 
 MAGIC = b"stand-in"
 REFUSALS = {
@@ -31,10 +33,20 @@ REFUSALS = {
 RTX_ONLY = {"create_runtime_config", "is_stream_capturable"}
 
 
-def fake_plan(content, sizes, **_):
+def fake_plan(content, sizes, *, use_plugin=True, graphs=True, **_):
     """What build_plan would make."""
-    ranges = json.dumps(input_shapes(rewritten(content), sizes)).encode()
-    return b"\n".join([MAGIC, ranges, content])
+    options = {} if use_plugin and graphs else {"use_plugin": use_plugin, "graphs": graphs}
+    ranges = input_shapes(rewritten(content, **options), sizes)
+    return b"\n".join([MAGIC, json.dumps([ranges, options]).encode(), content])
+
+
+def fake_build(device, content, sizes, *, gpu, use_plugin, **options):
+    """Takes the place of builder.build, which needs a context as this does."""
+    if device.gpus:
+        Resources(gpu).close()
+    if device.trt.faults.get("build") or (use_plugin and device.trt.faults.get("build_plugin")):
+        raise ModelError("TensorRT cannot build the plan (a fault). Use another TensorRT.")
+    return fake_plan(content, sizes, use_plugin=use_plugin, **options)
 
 
 def fake_module(real, device):
@@ -57,8 +69,8 @@ class Runtime:
         if fault:
             self.logger.log(self._trt.ILogger.Severity.ERROR, REFUSALS[fault])
             return None
-        _, ranges, model = content.split(b"\n", 2)
-        return ICudaEngine(self._trt, self._device, json.loads(ranges), model)
+        _, header, model = content.split(b"\n", 2)
+        return ICudaEngine(self._trt, self._device, *json.loads(header), model)
 
 
 class IRuntimeCache:
@@ -104,10 +116,10 @@ def as_the_cpu_runs(content):
 
 
 class ICudaEngine:
-    def __init__(self, trt, device, ranges, content):
+    def __init__(self, trt, device, ranges, options, content):
         # It has the rewritten model's inputs and outputs, but computes the original, so that its
         # results are the CPU's to the bit. test_rewriting.py holds the one to the other.
-        model = rewritten(content)
+        model = rewritten(content, **options)
         self._trt, self._device, self._ranges = trt, device, ranges
         self._session = open_session(as_the_cpu_runs(content), native=True, threads=1)
         ends = (*self._session.get_inputs(), *self._session.get_outputs())
@@ -156,6 +168,7 @@ class IExecutionContext:
     def __init__(self, engine, config):
         self.engine, self._config = engine, config
         self._shapes, self._addresses, self._warm = {}, {}, False
+        self._plain_steps, self._plain_steps_at_first_replay = 0, None
 
     def is_stream_capturable(self, stream):
         """It says so while it still runs its general kernels too."""
@@ -209,9 +222,26 @@ class IExecutionContext:
             for name, value in zip(outputs, engine._session.run(outputs, feeds), strict=True):
                 self._write(name, addresses[name], value)
 
-        # How a test makes a plan wrong: the step is left out.
-        fault = "graph" if queue.captured is not None else "plain"
-        queue.add((lambda: None) if engine._trt.faults.get(f"wrong_{fault}") else step)
+        in_graph, faults = queue.captured is not None, engine._trt.faults
+
+        def step_unless_faulty():
+            """A test makes a plan wrong by having the step left out."""
+            self._plain_steps += not in_graph
+            if in_graph and self._plain_steps_at_first_replay is None:
+                self._plain_steps_at_first_replay = self._plain_steps
+            wrong = (
+                faults.get("wrong_graph" if in_graph else "wrong_plain")
+                or (faults.get("wrong_plugin") and NO_PLUGIN not in engine.name)
+                or (
+                    faults.get("wrong_after_cut")
+                    and in_graph
+                    and self._plain_steps > self._plain_steps_at_first_replay
+                )
+            )
+            if not wrong:
+                step()
+
+        queue.add(step_unless_faulty)
         return True
 
     def _size(self):

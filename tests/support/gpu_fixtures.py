@@ -11,7 +11,7 @@ import pytest
 from mtu_export._graph import export_step
 from mtu_runtime import DeviceError
 from mtu_runtime._cuda import kernels, probe
-from mtu_runtime._plan_building.building import SizeRange
+from mtu_runtime._plan_building.sizes import SizeRange
 from mtu_runtime._tensorrt import library, requirements
 from support.newer_headers import PLUGIN, build_for_newer
 from support.tools import ROOT, cmake_build, compile_cpp, need_folder, need_module, need_program
@@ -37,7 +37,7 @@ def pytest_runtest_setup(item):
 @pytest.fixture(autouse=True)
 def hidden_gpu(request, monkeypatch, tmp_path):
     """A command's `auto` would take this machine's GPU, in tests that expect the CPU's results."""
-    has_gpu()  # it remembers the truth
+    has_gpu()  # its answer is cached before the GPU is hidden
     if not request.node.get_closest_marker("gpu") and probe.has_nvidia_gpu():
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
         monkeypatch.setattr(probe, "find_driver", lambda: None)
@@ -93,8 +93,8 @@ def fake_gpu(host_kernels, monkeypatch):
         "tensorrt": lambda: device.trt,
         "is_rtx": lambda: device.trt.rtx,
         "find_driver": lambda: probe.Driver(device.version, device.gpus),
-        "in_child": lambda job, _: job(),  # the stand-ins live in this process
-        "build": fake_tensorrt.fake_plan,
+        "in_child": lambda job, _: device.as_a_child(job),  # the stand-ins live in this process
+        "build": functools.partial(fake_tensorrt.fake_build, device),
     }
     importlib.import_module("mtu_runtime._plan_building.building_backend")
     for name, module in list(sys.modules.items()):
@@ -111,7 +111,7 @@ def fake_gpu(host_kernels, monkeypatch):
 
 @pytest.fixture
 def plan(fake_gpu, small_model, tmp_path):
-    """One for the stand-in, which takes frames from 8x8 to 128x96."""
+    """A plan for the stand-in, which takes frames from 8x8 to 128x96."""
     from support.fake_tensorrt import fake_plan
 
     model = export_step(small_model, fp16=True).SerializeToString()

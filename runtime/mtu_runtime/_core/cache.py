@@ -1,7 +1,7 @@
 """Plans, build timings and compiled kernels, kept between runs.
 
 They are code that this process will run, so the folder must be the user's alone. Whatever goes
-wrong with it costs only time: an entry that cannot be read whole is made again.
+wrong with it costs only time: a file that cannot be read whole is made again.
 """
 
 import hashlib
@@ -24,10 +24,16 @@ _PATIENCE = 2  # seconds of waiting before we say so
 
 
 class CacheFile:
+    """One file of the cache. `key` is all that its content depends on, and `kind` is its suffix."""
+
     def __init__(self, kind: str, *key: object) -> None:
-        """`key` is all that the content depends on."""
         self._name = f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.{kind}"
         self._folder = _private_folder()
+
+    @property
+    def path(self) -> Path | None:
+        """None where there is no cache."""
+        return self._folder / self._name if self._folder else None
 
     def read(self) -> bytes | None:
         if self._folder is None:
@@ -40,7 +46,7 @@ class CacheFile:
         if stored != self._sealed(content):
             return None
         with suppress(OSError):
-            os.utime(self._folder / self._name)  # the least recently used go first
+            os.utime(self._folder / self._name)  # trimming deletes the least recently used
         return content
 
     def write(self, content: bytes) -> None:
@@ -54,11 +60,11 @@ class CacheFile:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Against other makers of this entry. A lock ends with its process."""
+        """Keep other threads and processes from making this file. A lock ends with its process."""
         from filelock import FileLock, Timeout
 
         with ExitStack() as stack:
-            # Entries share sixteen lock files, which then need no tidying. Without a lock, two
+            # All files share sixteen lock files, which then need no tidying. Without a lock, two
             # makers only repeat each other's work.
             if self._folder:
                 with suppress(OSError, NotImplementedError):
@@ -79,7 +85,7 @@ def _private_folder() -> Path | None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or cache_home()) / "mtu-deblur"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         make_private(folder)
-    except (OSError, RuntimeError) as error:  # the latter for a user with no home
+    except (OSError, RuntimeError) as error:  # RuntimeError means that the user has no home
         warnings.warn(
             f"Plans and kernels are not cached ({error}). Set XDG_CACHE_HOME to a folder of your "
             "own.",
@@ -92,7 +98,7 @@ def _private_folder() -> Path | None:
 def _trim(folder: Path, limit: int) -> None:
     files = []
     for path in folder.iterdir():
-        with suppress(FileNotFoundError):  # another process trims too
+        with suppress(FileNotFoundError):  # another process may be trimming too
             if path.suffix != ".lock" and stat.S_ISREG((found := path.lstat()).st_mode):
                 files.append((found.st_mtime, found.st_size, path))
     for _, size, path in sorted(files, reverse=True):

@@ -50,7 +50,7 @@ class DeviceFrame:
 
 
 class FramePool:
-    """Buffers return here as the caller drops frames. It lasts until the last is dropped."""
+    """The buffers of restored frames. The pool lasts until the caller has dropped every frame."""
 
     def __init__(self, form: FrameForm, gpu: int) -> None:
         self.form = form

@@ -1,4 +1,10 @@
-"""The CUDA driver, with its failures as DeviceError and its resources freed in one place."""
+"""The CUDA driver, with its failures as DeviceError and its resources freed in one place.
+
+Note [Waiting]
+By default the driver spins a core while a thread waits. The flag that changes this for streams
+belongs to the primary context, which the host program shares, so it is left alone. A session waits
+for each frame through an event that was made to block instead.
+"""
 
 import ctypes
 import importlib
@@ -6,11 +12,12 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from .._core.errors import DeviceError
+from .faults import gpu_is_taken, out_of_memory
 from .probe import install_advice
 
 LEGACY_STREAM = 1  # CUDA's handle for the default stream
@@ -28,6 +35,8 @@ def call(function: str, *arguments: Any) -> Any:
     status, *results = getattr(cuda(), function)(*arguments)
     if status == cuda().CUresult.CUDA_ERROR_OUT_OF_MEMORY:
         raise out_of_memory()
+    if status == cuda().CUresult.CUDA_ERROR_DEVICE_UNAVAILABLE:
+        raise gpu_is_taken()
     if status != cuda().CUresult.CUDA_SUCCESS:
         raise DeviceError(
             f"{function} failed with {status.name}. Check the GPU with nvidia-smi, and start the "
@@ -36,12 +45,8 @@ def call(function: str, *arguments: Any) -> Any:
     return results[0] if results else None
 
 
-def out_of_memory() -> DeviceError:
-    return DeviceError("The GPU is out of memory. Use smaller frames, fewer sessions, or FP16.")
-
-
 def compute_capability(gpu: int) -> int:
-    """86 for sm_86."""
+    """The GPU's architecture as a number: 86 for sm_86."""
     attributes, device = cuda().CUdevice_attribute, call("cuDeviceGet", gpu)
     major, minor = (
         int(call("cuDeviceGetAttribute", attribute, device))
@@ -54,7 +59,7 @@ def compute_capability(gpu: int) -> int:
 
 
 def gpu_identity(gpu: int) -> tuple[bytes, int, int]:
-    """Its model, architecture and driver: what code compiled for it depends on."""
+    """The GPU's model, architecture and driver, which code compiled for it depends on."""
     name = call("cuDeviceGetName", 256, call("cuDeviceGet", gpu)).partition(b"\0")[0]
     return name, compute_capability(gpu), call("cuDriverGetVersion")
 
@@ -77,8 +82,12 @@ class Resources:
         finally:
             cuda().cuCtxPopCurrent()
 
+    def make_current_for_good(self) -> None:
+        """For a child process, which ends with its work and so need release nothing."""
+        call("cuCtxPushCurrent", self._context)
+
     def on_close(self, action: Callable[[], Any]) -> None:
-        """Actions run newest first."""
+        """Have close() run this action. The newest runs first."""
         self._undo.append(action)
 
     def own(self, handle: Any, destroyer: str) -> Any:
@@ -86,7 +95,7 @@ class Resources:
         return handle
 
     def memory(self, size: int) -> int:
-        """An address, which the driver aligns to 256 bytes."""
+        """Allocate GPU memory. The driver aligns its address to 256 bytes."""
         address = int(self.own(call("cuMemAlloc", max(size, 1)), "cuMemFree"))
         self.bytes += size
         return address
@@ -100,7 +109,9 @@ class Resources:
         return int(self.own(call("cuStreamCreate", flags), "cuStreamDestroy"))
 
     def event(self) -> Any:
-        flags = cuda().CUevent_flags.CU_EVENT_DISABLE_TIMING
+        """A thread that waits for this event sleeps. See Note [Waiting]."""
+        kinds = cuda().CUevent_flags
+        flags = int(kinds.CU_EVENT_DISABLE_TIMING) | int(kinds.CU_EVENT_BLOCKING_SYNC)
         return self.own(call("cuEventCreate", flags), "cuEventDestroy")
 
     def close(self) -> None:
@@ -115,7 +126,7 @@ class Resources:
         self.bytes = 0
         cuda().cuDevicePrimaryCtxRelease(self._device)
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Resources":
         return self
 
     def __exit__(self, *_: object) -> None:

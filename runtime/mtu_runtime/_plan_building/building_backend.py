@@ -2,41 +2,36 @@
 
 import hashlib
 import threading
-import warnings
-import weakref
 from contextlib import closing, suppress
-from functools import partial
 from pathlib import Path
 
-from .. import __version__
-from .._core.cache import CacheFile
 from .._core.errors import DeviceError, ModelError
-from .._cuda.driver import Resources, gpu_identity
+from .._core.version import __version__
+from .._cuda.driver import gpu_identity
 from .._native.frames import FrameForm
-from .._session.loading import load_backend
+from .._onnx.backend import OnnxBackend
 from .._tensorrt.backend import GpuBackend, PlanBackend
 from .._tensorrt.library import tensorrt_name
 from .._tensorrt.requirements import require_gpu
 from .._tensorrt.stream import GpuStream
-from .building import Size, SizeRange, build_plan, require_builder
-from .child import in_child
-from .self_test import verify_plan
+from .building import NewPlan, best_plan, require_builder, tested
+from .sizes import Size, SizeRange
+from .stored_plans import StoredPlan
 
 
 class BuildingBackend(GpuBackend):
+    """It holds a CUDA context only through its plans. See Note [No context in the parent]."""
+
     def __init__(self, path: Path, *, gpu: int, threads: int | None) -> None:
         require_gpu(gpu)
         require_builder()
         self._path, self._threads = path, threads
         self._model = path.read_bytes()  # once, in case the file changes while we run
         self._digest = hashlib.sha256(self._model).digest()
-        on_cpu = load_backend(
-            path, device="cpu", gpu=0, threads=1, native=True, allow_host_code=False
-        )
-        with closing(on_cpu):  # it refuses a bad file as every other device does
-            super().__init__(on_cpu.info, gpu, Resources(gpu))
-        self._release = weakref.finalize(self, self._resources.close)
-        self._plans: dict[Size, tuple[PlanBackend, bool]] = {}  # and whether graphs work
+        # Loading the file on the CPU refuses a bad one in the same words as every other device.
+        with closing(OnnxBackend(path, gpu=None, threads=1, native=True)) as on_cpu:
+            super().__init__(on_cpu.info, gpu)
+        self._plans: dict[Size, PlanBackend] = {}
         self._lock = threading.Lock()
 
     def open(self, form: FrameForm) -> GpuStream:
@@ -44,61 +39,67 @@ class BuildingBackend(GpuBackend):
         with self._lock:
             if size in self._plans:
                 return self._open(form)
+            self._close_idle_plans()
         loaded = self._fetch(size)  # with no lock, since it may take minutes
         with self._lock:
-            for idle in [key for key, (plan, _) in self._plans.items() if not plan.in_use]:
-                self._plans.pop(idle)[0].close()
             if self._plans.setdefault(size, loaded) is not loaded:
-                loaded[0].close()
+                loaded.close()
             return self._open(form)
 
     @property
     def graphs_captured(self) -> int:
-        return sum(plan.graphs_captured for plan, _ in list(self._plans.values()))
+        return sum(plan.graphs_captured for plan in list(self._plans.values()))
+
+    @property
+    def has_plugin(self) -> bool:
+        return all(plan.has_plugin for plan in list(self._plans.values()))
 
     def gpu_memory(self) -> int:
-        return sum(plan.gpu_memory() for plan, _ in list(self._plans.values()))
+        return sum(plan.gpu_memory() for plan in list(self._plans.values()))
 
     def close(self) -> None:
         with self._lock:
             while self._plans:
-                self._plans.popitem()[1][0].close()
-        self._release()
+                self._plans.popitem()[1].close()
+
+    def _close_idle_plans(self) -> None:
+        for size in [size for size, plan in self._plans.items() if not plan.in_use]:
+            self._plans.pop(size).close()
 
     def _open(self, form: FrameForm) -> GpuStream:
-        plan, graphs_work = self._plans[form.padded]
-        plan.graphs = self.graphs and graphs_work
+        plan = self._plans[form.padded]
+        plan.graphs = self.graphs
         return plan.open(form)
 
-    def _fetch(self, size: Size) -> tuple[PlanBackend, bool]:
+    def _fetch(self, size: Size) -> PlanBackend:
         versions = (tensorrt_name(), __version__)
-        entry = CacheFile("plan", self._digest, size, gpu_identity(self._gpu), versions)
-        with entry.locked():
-            with suppress(ModelError):  # TensorRT refuses what is cached
-                if stored := entry.read():
-                    return self._load(stored)
-            stored = self._make(size)
-            entry.write(stored)
-        return self._load(stored)
+        stored = StoredPlan(self._digest, size, gpu_identity(self._gpu), versions)
+        with stored.file.locked():
+            plan, due_for_retry = stored.read()
+            if plan and due_for_retry:
+                plan = self._improved(plan, size)
+                stored.write(plan)
+            if plan:
+                with suppress(ModelError):  # TensorRT refuses what is cached, so build it again
+                    return self._load(plan, stored)
+            with stored.remembering_failure():
+                plan = self._make(size)
+            stored.write(plan)
+        return self._load(plan, stored)
 
-    def _make(self, size: Size) -> bytes:
-        """A line that says why graphs fail, empty if they work, and then the plan."""
-        plan = build_plan(self._model, SizeRange.only(size), plugin=None, gpu=self._gpu)
-        test = partial(verify_plan, plan, self._model, size, gpu=self._gpu, threads=self._threads)
-        try:
-            in_child(partial(test, graphs=True), "testing the plan")
-        except DeviceError as error:
-            in_child(partial(test, graphs=False), "testing the plan")
-            return " ".join(str(error).split(". ")[0].split()).encode() + b"\n" + plan
-        return b"\n" + plan
+    def _make(self, size: Size) -> NewPlan:
+        return best_plan(self._model, SizeRange.only(size), gpu=self._gpu, threads=self._threads)
 
-    def _load(self, stored: bytes) -> tuple[PlanBackend, bool]:
-        graph_fault, _, content = stored.partition(b"\n")
-        plan = PlanBackend(self._path, content=content, gpu=self._gpu, allow_host_code=False)
-        if graph_fault:
-            warnings.warn(
-                "The plan runs without CUDA graphs, since it failed its test with them. "
-                f"{graph_fault.decode().rstrip('.')}.",
-                stacklevel=1,
-            )
-        return plan, not graph_fault
+    def _improved(self, plan: NewPlan, size: Size) -> NewPlan:
+        """Try again what failed before. If that cannot be done, the tested plan still serves."""
+        with suppress(DeviceError, ModelError):
+            if plan.plugin_fault:
+                return self._make(size)
+            return tested(plan, self._model, gpu=self._gpu, threads=self._threads)
+        return plan
+
+    def _load(self, plan: NewPlan, stored: StoredPlan) -> PlanBackend:
+        stored.warn_of_shortcomings(plan)
+        loaded = PlanBackend(self._path, content=plan.content, gpu=self._gpu, allow_host_code=False)
+        loaded.graphs_work = not plan.graph_fault
+        return loaded

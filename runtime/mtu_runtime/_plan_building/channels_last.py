@@ -11,13 +11,12 @@ import numpy as np
 import onnx
 from onnx import NodeProto, helper, numpy_helper
 
-from .._native.model_format import PLUGIN_NAMESPACE
 from .._tensorrt.plan import CHANNELS_LAST_INPUTS, TO_FIRST, TO_LAST
 from .._tensorrt.plugin import CHANNELS_LAST, KINDS
 
 
 def make_channels_last(model: onnx.ModelProto) -> None:
-    """`model` is from pad_channels."""
+    """Rewrite a model from pad_channels in place."""
     graph = model.graph
     given = {value.name for value in graph.input if _turn_if_half(value)}
     _drop_identities(graph)
@@ -25,12 +24,11 @@ def make_channels_last(model: onnx.ModelProto) -> None:
     nodes = [turned for node in graph.node for turned in _around_plugin(node, given)]
     del graph.node[:]
     graph.node.extend(nodes)
-    model.functions.extend([_portable_body(f) for f in model.functions if f.name in KINDS])
     model.metadata_props.add(key=CHANNELS_LAST_INPUTS, value="true")
 
 
 def _turn_if_half(value: onnx.ValueInfoProto) -> bool:
-    """Those inputs are the state, which only the plugins read."""
+    """Declare an FP16 input as H×W×C. Such inputs are the state, which only the plugins read."""
     tensor = value.type.tensor_type
     if tensor.elem_type != onnx.TensorProto.FLOAT16:
         return False
@@ -39,7 +37,7 @@ def _turn_if_half(value: onnx.ValueInfoProto) -> bool:
 
 
 def _drop_identities(graph: onnx.GraphProto) -> None:
-    """One that names an output would be run as a copy."""
+    """TensorRT would run an Identity that names an output as a copy."""
     for identity in [node for node in graph.node if node.op_type == "Identity"]:
         (old,), (new,) = identity.input, identity.output
         graph.node.remove(identity)
@@ -70,37 +68,17 @@ def _split_merges(graph: onnx.GraphProto) -> None:
         graph.initializer.remove(weights[weight])
 
 
-def _around_plugin(node: NodeProto, given: set[str]) -> Iterator[NodeProto]:
+def _around_plugin(node: NodeProto, turned_inputs: set[str]) -> Iterator[NodeProto]:
+    """A plugin's node becomes its channels-last twin between Transposes."""
     if node.op_type not in KINDS:
         yield node
         return
-    yield from _transposed_call(node, given, before=TO_LAST, after=TO_FIRST, suffix=CHANNELS_LAST)
-
-
-def _portable_body(function: onnx.FunctionProto) -> onnx.FunctionProto:
-    """So that the rewritten model is still valid ONNX, which the CPU can run."""
-    inputs, outputs = list(function.input), list(function.output)
-    call = helper.make_node(function.name, inputs, outputs, domain=PLUGIN_NAMESPACE)
-    return helper.make_function(
-        PLUGIN_NAMESPACE,
-        function.name + CHANNELS_LAST,
-        inputs,
-        outputs,
-        list(_transposed_call(call, set(), before=TO_FIRST, after=TO_LAST, suffix="")),
-        [*function.opset_import, helper.make_opsetid(PLUGIN_NAMESPACE, 1)],
-        list(function.attribute),
-    )
-
-
-def _transposed_call(
-    node: NodeProto, exempt: set[str], *, before: tuple, after: tuple, suffix: str
-) -> Iterator[NodeProto]:
     result = node.output[0]
     for index, name in enumerate(node.input[: KINDS[node.op_type].images]):
-        if name not in exempt:
+        if name not in turned_inputs:
             node.input[index] = f"{result}.turned_{index}"
-            yield helper.make_node("Transpose", [name], [node.input[index]], perm=before)
-    node.op_type += suffix
+            yield helper.make_node("Transpose", [name], [node.input[index]], perm=TO_LAST)
+    node.op_type += CHANNELS_LAST
     node.output[0] = f"{result}.turned"
     yield node
-    yield helper.make_node("Transpose", [node.output[0]], [result], perm=after)
+    yield helper.make_node("Transpose", [node.output[0]], [result], perm=TO_FIRST)

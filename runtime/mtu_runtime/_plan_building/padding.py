@@ -14,15 +14,11 @@ import onnx.inliner
 from onnx import helper, numpy_helper
 
 from .._native.model_format import FIRST, FRAME_INPUTS, PLUGIN_NAMESPACE, RESTORED
+from .._tensorrt.plan import padded_count
 from .._tensorrt.plugin import KINDS
 
-_GROUP = 8
 _KEEP_ZEROS = {"Add", "Identity", "Relu"}
 _UNPADDED_ENDS = {*FRAME_INPUTS, FIRST, RESTORED, f"previous_{RESTORED}"}
-
-
-def padded_count(channels: int) -> int:
-    return channels + -channels % _GROUP
 
 
 @dataclass(frozen=True)

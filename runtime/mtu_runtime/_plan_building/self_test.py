@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +23,9 @@ from .._core.tolerances import FP16, decibels
 from .._native.backend import SLOTS, Backend, Stream
 from .._native.clip import DELAY, Clip
 from .._native.frames import host_frame
-from .._session.loading import load_backend
+from .._onnx.backend import OnnxBackend
 from .._tensorrt.backend import PlanBackend
-from .building import Size
+from .sizes import Size
 
 _FRAMES = 2 * DELAY + SLOTS + 1  # enough to capture every graph, and to launch one a second time
 _LAST_STEADY = _FRAMES - DELAY - 1
@@ -41,6 +41,19 @@ class _Step:
 
 
 def verify_plan(
+    plan: bytes,
+    model: bytes,
+    sizes: tuple[Size, ...],
+    *,
+    graphs: bool,
+    gpu: int,
+    threads: int | None,
+) -> None:
+    for size in sizes:
+        _verify_size(plan, model, size, graphs=graphs, gpu=gpu, threads=threads)
+
+
+def _verify_size(
     plan: bytes, model: bytes, size: Size, *, graphs: bool, gpu: int, threads: int | None
 ) -> None:
     """Raise DeviceError unless the plan, run this way, agrees with its ONNX file."""
@@ -52,7 +65,7 @@ def verify_plan(
     ):
         tested.graphs = graphs
         steps = zip(_steps(tested, size), _steps(cpu, (small_height, small_width)), strict=True)
-        for got, expected in progress.track(steps, _FRAMES, description="Testing the plan"):
+        for got, expected in progress.track(steps, 2 * _FRAMES, description="Testing the plan"):
             # FP16's limits for both precisions, since twins differ a little.
             difference = got.restored - expected.restored[rows][:, columns]
             _require("a frame", decibels(difference, 1), FP16.psnr)
@@ -70,9 +83,7 @@ def _on_cpu(model: bytes, threads: int | None) -> Backend:
     with tempfile.TemporaryDirectory(prefix="mtu-") as folder:
         path = Path(folder) / "model.onnx"
         path.write_bytes(model)
-        return load_backend(
-            path, device="cpu", gpu=0, threads=threads, native=True, allow_host_code=False
-        )
+        return OnnxBackend(path, gpu=None, threads=threads, native=True)
 
 
 def _twins(side: int) -> tuple[int, np.ndarray]:
@@ -84,14 +95,18 @@ def _twins(side: int) -> tuple[int, np.ndarray]:
 
 
 def _steps(backend: Backend, size: Size) -> Iterator[_Step]:
-    frames = (host_frame(tiled(tile, *size)) for tile in made_up_tiles(_FRAMES, cut=_FRAMES))
+    tiles = made_up_tiles(2 * _FRAMES, cut=_FRAMES)
+    frames = (host_frame(tiled(tile, *size)) for tile in tiles)
     first = next(frames)
+    remaining = chain([first], frames)
     has_state = _STATE in backend.info.state_pairs.values()
     with closing(backend.open(first.form)) as stream:
-        clip = Clip(stream, scene_cuts=False)
-        results = filter(None, chain(map(clip.add, chain([first], frames)), clip.finish()))
-        for index, pending in enumerate(results):
-            yield _Step(pending(), _state(stream) if has_state and index == _LAST_STEADY else None)
+        for _ in range(2):  # the second shot replays every graph after plain launches
+            clip = Clip(stream, scene_cuts=False)
+            results = filter(None, chain(map(clip.add, islice(remaining, _FRAMES)), clip.finish()))
+            for index, pending in enumerate(results):
+                wanted = has_state and index == _LAST_STEADY
+                yield _Step(pending(), _state(stream) if wanted else None)
 
 
 def _state(stream: Stream) -> np.ndarray:

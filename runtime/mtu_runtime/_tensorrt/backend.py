@@ -11,7 +11,7 @@ from .._cuda.driver import Resources
 from .._native.frames import Frame, FrameForm, host_frame
 from .._native.model_format import CELL, FRAME_INPUTS, ModelInfo
 from .library import tensorrt_name
-from .plan import Plan
+from .plan import NO_CUDA_GRAPHS, NO_PLUGIN, Plan
 from .stream import GpuStream
 
 
@@ -20,22 +20,27 @@ class GpuBackend(ABC):
 
     device = "tensorrt"
 
-    def __init__(self, info: ModelInfo, gpu: int, resources: Resources) -> None:
-        self.info, self._gpu, self._resources = info, gpu, resources
+    def __init__(self, info: ModelInfo, gpu: int) -> None:
+        self.info, self._gpu = info, gpu
         self.gpu: int | None = gpu
         self.description = f"{tensorrt_name()}, GPU {gpu}"
         self.computes_in_fp16 = info.precision == "fp16"  # the network is strongly typed
-        self.graphs = True  # mtu-check tries both
+        self.graphs = True  # whether to use CUDA graphs; mtu-check tries both ways
 
     @property
     @abstractmethod
     def graphs_captured(self) -> int:
-        """By its streams so far, open or closed."""
+        """How many CUDA graphs its streams have captured, closed streams included."""
+
+    @property
+    @abstractmethod
+    def has_plugin(self) -> bool:
+        """False if the matching runs as standard operators."""
 
     def describe(self, frame: Any, cuda_stream: int | None) -> Frame:
         if not hasattr(frame, "__cuda_array_interface__"):
             return host_frame(frame)
-        with self._resources.current():
+        with Resources(self._gpu) as resources, resources.current():
             return device_frame(frame, cuda_stream, self._gpu)
 
 
@@ -46,13 +51,14 @@ class PlanBackend(GpuBackend):
         """With `content`, the path only names the plan in messages."""
         content = path.read_bytes() if content is None else content
         self._plan = Plan(content, path, gpu=gpu, allow_host_code=allow_host_code)
+        self._streams: weakref.WeakSet[GpuStream] = weakref.WeakSet()
         try:
             info = ModelInfo.from_metadata(self._plan.metadata, path)
         except BaseException:
             self.close()
             raise
-        super().__init__(info, gpu, self._plan.resources)
-        self._streams: weakref.WeakSet[GpuStream] = weakref.WeakSet()
+        super().__init__(info, gpu)
+        self.graphs_work = NO_CUDA_GRAPHS not in self._plan.metadata
 
     @property
     def in_use(self) -> bool:
@@ -61,6 +67,10 @@ class PlanBackend(GpuBackend):
     @property
     def graphs_captured(self) -> int:
         return self._plan.graphs_captured
+
+    @property
+    def has_plugin(self) -> bool:
+        return NO_PLUGIN not in self._plan.metadata
 
     def size_range(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The least and the greatest height and width."""
@@ -74,7 +84,7 @@ class PlanBackend(GpuBackend):
         ):
             sizes = dict.fromkeys(f"{width}x{height}" for height, width in (least, most))
             full, small = f"{form.width}x{form.height}", "{1}x{0}".format(*form.small)
-            scaled = f", scaled to {small}" * (small != full)
+            scaled = "" if small == full else f", scaled to {small}"
             raise FrameError(
                 f"The frame is {full}{scaled}, and this plan takes {' to '.join(sizes)}. "
                 f"Build one with mtu-export --size {small}, or choose a scale that fits."
@@ -84,7 +94,8 @@ class PlanBackend(GpuBackend):
             largest = self._plan.shape_range(name)[1]
             scale = 1 if largest[2:] == most else CELL
             shapes[name] = (*largest[:2], *(side // scale for side in form.padded))[: len(largest)]
-        stream = GpuStream(self._plan, form, shapes, self.info.state_pairs, graphs=self.graphs)
+        graphs = self.graphs and self.graphs_work
+        stream = GpuStream(self._plan, form, shapes, self.info.state_pairs, graphs=graphs)
         self._streams.add(stream)
         return stream
 
@@ -92,4 +103,6 @@ class PlanBackend(GpuBackend):
         return sum(stream.resources.bytes for stream in self._streams)
 
     def close(self) -> None:
+        for stream in list(self._streams):  # an execution context must not outlive its engine
+            stream.close()
         self._plan.close()

@@ -33,7 +33,7 @@ def cuda_packages() -> dict[str, int]:
         for folder in sorted(Path(spec.origin).parents[1].glob("*.dist-info")):
             if found := re.match(rf"{name}_cu(\d+)[a-z_]*", folder.name):
                 packages[found[0].replace("_", "-")] = int(found[1])
-    with suppress(importlib.metadata.PackageNotFoundError):  # it chooses which NVRTC compiles
+    with suppress(importlib.metadata.PackageNotFoundError):
         packages["cuda-bindings"] = int(importlib.metadata.version("cuda-bindings").split(".")[0])
     return packages
 
@@ -56,7 +56,7 @@ def tensorrt() -> Any:
 
 
 def tensorrt_name() -> str:
-    return f"TensorRT{'-RTX' * is_rtx()} {tensorrt().__version__}"
+    return f"{'TensorRT-RTX' if is_rtx() else 'TensorRT'} {tensorrt().__version__}"
 
 
 _errors: list[str] = []
@@ -65,7 +65,7 @@ _errors_lock = threading.Lock()
 
 @cache
 def logger() -> Any:
-    """TensorRT wants one for the whole process. It keeps the errors for our own messages."""
+    """The one logger that TensorRT allows a process. It keeps errors for our own messages."""
     trt = tensorrt()
 
     class Logger(trt.ILogger):  # type: ignore[misc,name-defined]
@@ -81,6 +81,7 @@ def logger() -> Any:
 
 
 def take_errors() -> str:
+    """What TensorRT has logged as errors since the last call."""
     with _errors_lock:
         text, _errors[:] = " ".join(_errors), []
     return text or "no reason given"

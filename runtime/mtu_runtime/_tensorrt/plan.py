@@ -13,7 +13,8 @@ import numpy as np
 
 from .._core.cache import CacheFile
 from .._core.errors import DeviceError, ModelError, MtuError
-from .._cuda.driver import Resources, call, gpu_identity, out_of_memory
+from .._cuda.driver import Resources, call, gpu_identity
+from .._cuda.faults import MachineError, out_of_memory
 from .library import is_rtx, logger, take_errors, tensorrt, tensorrt_name
 from .plugin import register_plugins
 from .requirements import require_gpu
@@ -21,6 +22,8 @@ from .specialising import Specialiser
 
 # In a plan with this key, each FP16 input is declared as H×W×C. See channels_last.py.
 CHANNELS_LAST_INPUTS = "mtu.channels_last_inputs"
+NO_CUDA_GRAPHS = "mtu.no_cuda_graphs"  # a plan with this key failed its test with them
+NO_PLUGIN = "mtu.no_plugin"
 TO_LAST, TO_FIRST = (0, 2, 3, 1), (0, 3, 1, 2)
 
 _NUMPY_TYPES = {"FLOAT": np.float32, "HALF": np.float16, "INT32": np.int32}
@@ -30,8 +33,12 @@ _HOST_CODE = re.compile(r"plugin library requires|host ?(executable )?code", re.
 
 
 def plan_name(metadata: dict[str, str]) -> str:
-    """A bare plan has no room for metadata but its network's name."""
+    """The metadata as a network's name, which is the only place for it in a bare plan."""
     return "\n".join(f"{key}={value}" for key, value in metadata.items())
+
+
+def padded_count(channels: int) -> int:
+    return channels + -channels % _CHANNEL_GROUP
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,7 @@ class Tensor:
         if not self.channels_last:
             return self.shape
         batch, channels, height, width = self.shape
-        return batch, height, width, channels + -channels % _CHANNEL_GROUP
+        return batch, height, width, padded_count(channels)
 
     @property
     def bytes(self) -> int:
@@ -69,7 +76,7 @@ class Tensor:
 
 class Plan:
     def __init__(self, content: bytes, path: Path, *, gpu: int, allow_host_code: bool) -> None:
-        """`path` names it in messages."""
+        """`path` only names the plan in messages."""
         require_gpu(gpu)
         self.gpu, self.resources, self.graphs_captured = gpu, Resources(gpu), 0
         held = self._held = _hold(self.resources)  # the runtime, the engine, the specialiser
@@ -116,12 +123,12 @@ class Plan:
         return self.turn(name, least, TO_FIRST), self.turn(name, most, TO_FIRST)
 
     def turn(self, name: str, shape: Sequence[int], order: Sequence[int]) -> tuple[int, ...]:
-        """Between the C×H×W of our callers and a shape as the plan declares it."""
+        """Convert between our callers' C×H×W and the H×W×C that a plan may declare for an input."""
         return tuple(shape[axis] for axis in order) if name in self.turned else tuple(shape)
 
 
 class Execution:
-    """Made, and used, while `resources` is current. Its memory fits these shapes and no larger."""
+    """An execution context for one size. Make it and use it while `resources` is current."""
 
     def __init__(
         self, plan: Plan, resources: Resources, shapes: dict[str, tuple[int, ...]]
@@ -178,6 +185,7 @@ class Execution:
 
 
 def run_once(content: bytes, inputs: dict[str, np.ndarray], *, gpu: int) -> list[np.ndarray]:
+    """Run a plan of one operator, for mtu-check."""
     plan = Plan(content, Path("operator.plan"), gpu=gpu, allow_host_code=True)
     with plan.resources, Resources(gpu) as resources, resources.current():
         execution = Execution(
@@ -192,7 +200,7 @@ def run_once(content: bytes, inputs: dict[str, np.ndarray], *, gpu: int) -> list
 
 
 def _hold(resources: Resources) -> list[Any]:
-    """A place for TensorRT objects, which go newest first, while their GPU is current."""
+    """A list whose TensorRT objects are destroyed, newest first, as `resources` closes."""
     held: list[Any] = []
 
     def release() -> None:
@@ -214,15 +222,19 @@ def _runtime(allow_host_code: bool) -> Any:
     return runtime
 
 
+def tells_of_no_memory(errors: str) -> bool:
+    return bool(_OUT_OF_MEMORY.search(errors))
+
+
 def _failure() -> DeviceError:
     reason = take_errors()
-    if _OUT_OF_MEMORY.search(reason):
+    if tells_of_no_memory(reason):
         return out_of_memory()
     return DeviceError(f"TensorRT failed ({reason}). Check the GPU, and the plan with mtu-check.")
 
 
 def _refusal(path: Path, reason: str, allow_host_code: bool) -> MtuError:
-    if _OUT_OF_MEMORY.search(reason):
+    if tells_of_no_memory(reason):
         return out_of_memory()
     if not allow_host_code and _HOST_CODE.search(reason):
         return ModelError(
@@ -230,7 +242,7 @@ def _refusal(path: Path, reason: str, allow_host_code: bool) -> MtuError:
             "allow_host_code=True if you trust the file, or build your own with mtu-export."
         )
     if re.match(r"\d+: Cuda", reason.partition("Error Code ")[2]):  # as the first of its errors
-        return DeviceError(
+        return MachineError(
             "TensorRT cannot use the GPU. Check nvidia-smi, and update the driver. TensorRT says: "
             f"{reason}"
         )

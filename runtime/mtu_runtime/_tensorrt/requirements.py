@@ -7,7 +7,7 @@ older than its CUDA.
 from .._core.errors import DeviceError
 from .._cuda import probe
 from .._cuda.driver import compute_capability
-from .library import cuda_packages, installed_module, tensorrt
+from .library import cuda_packages, installed_module, is_rtx, tensorrt
 
 OLDEST_GPU = 75
 
@@ -37,6 +37,12 @@ def require_gpu(number: int) -> None:
             f"GPU {number} is sm_{capability}. Use a Turing (sm_{OLDEST_GPU}) or newer one, or "
             "the CPU."
         )
+
+
+def builds_with_no_gpu() -> bool:
+    """Whether there is no GPU, and yet a plan can be built. TensorRT-RTX times no kernels."""
+    driver = probe.find_driver()
+    return is_rtx() and not (driver and driver.gpus)
 
 
 def _require_new_enough(driver: probe.Driver) -> None:

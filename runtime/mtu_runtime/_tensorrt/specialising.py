@@ -23,7 +23,7 @@ class Specialiser:
         self._cache = engine.create_runtime_config().create_runtime_cache()
         self._saved = stored.read()
         if self._saved and not self._cache.deserialize(self._saved):
-            take_errors()  # it is from another driver, and will be replaced
+            take_errors()  # the saved kernels are from another driver, and will be replaced
         self._compiled: set[Hashable] = set()
         self._streams = 0
         self._lock = threading.Lock()
@@ -52,7 +52,7 @@ class Specialiser:
         return size in self._compiled
 
     def keep(self, size: Hashable) -> None:
-        """Call it once an eager stream has run at this size."""
+        """Save the compiled kernels. Call it once an eager stream has run at this size."""
         with self._lock:
             self._compiled.add(size)
             serialised = self._cache.serialize()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.errors import DeviceError
-from .._cuda.driver import Resources, call, cuda
+from .._cuda.driver import Resources, call, cuda, record
 from .._native.backend import SLOTS
 from .._native.model_format import FIRST, FRAME_INPUTS
 from .plan import Execution
@@ -24,12 +24,8 @@ class Steps:
         *,
         graphs: bool,
     ) -> None:
-        self._execution, self._resources, self._pairs, self._stream = (
-            execution,
-            resources,
-            pairs,
-            stream,
-        )
+        self._execution, self._resources = execution, resources
+        self._pairs, self._stream = pairs, stream
         tensors, sizes = execution.tensors, {}
 
         def blank(name: str) -> int:
@@ -41,7 +37,8 @@ class Steps:
         outputs = tensors.keys() - {*FRAME_INPUTS, FIRST, *pairs}
         self._outputs = [{name: blank(name) for name in sorted(outputs)} for _ in range(2)]
         self._flags = [blank(FIRST), blank(FIRST)]
-        for address, size in sizes.items():  # only now that no allocation can fail and free it
+        # The clearing comes last, since a failed allocation would free memory with work queued.
+        for address, size in sizes.items():
             call("cuMemsetD8Async", address, 0, size, stream)
         tensors[FIRST].upload(np.ones(1), self._flags[True], stream)
         self.outputs = self._outputs[0]  # of the last step
@@ -67,9 +64,11 @@ class Steps:
             call("cuGraphLaunch", graph, self._stream)
 
     def _try_blank_frames(self) -> None:
-        """It leaves a state behind, which a clip's first step ignores."""
+        """Run one step. It leaves a state behind, which a clip's first step ignores."""
         self.launch([0] * len(FRAME_INPUTS), first=True)
-        call("cuStreamSynchronize", self._stream)
+        done = self._resources.event()
+        record(done, self._stream)
+        call("cuEventSynchronize", done)
 
     def _graph(self, window: tuple[int, ...], addresses: dict[str, int]) -> Any:
         wanted = self._capturing and window not in self._graphs

@@ -3,7 +3,7 @@
 Note [Three streams]
 Uploads, steps and downloads each have a CUDA stream, joined by events, so one frame's copies
 overlap another's step. Whatever two streams share exists twice and alternates. The host waits only
-for a frame that it returns, and for the verdict on a frame that it cannot see.
+for a frame that it returns, and for the thumbnail and the check of a frame that is on the GPU.
 """
 
 import ctypes
@@ -17,6 +17,7 @@ import numpy as np
 
 from .._cuda.device_frames import FramePool
 from .._cuda.driver import LEGACY_STREAM, Resources, call, record, wait
+from .._cuda.host_frames import FrameCopier
 from .._cuda.kernels import launch_frame_jobs
 from .._native.backend import Pending
 from .._native.conversion import Conversion, inspection_job
@@ -64,24 +65,21 @@ class GpuStream:
         if form.on_gpu:
             size = thumbnail_bytes() + _VERDICT_BYTES
             self._inspection, self._inspection_copy = resources.memory(size), resources.pinned(size)
+            self._inspected = resources.event()
             self._pool = FramePool(form, self._plan.gpu)
         else:
-            self._incoming, self._outgoing = (
-                cycle(
-                    [
-                        (self._pinned_frame(), resources.memory(form.bytes), resources.event())
-                        for _ in range(2)
-                    ]
-                )
-                for _ in range(2)
-            )
+            self._copier = FrameCopier(form.bytes)
+            resources.on_close(self._copier.close)
+            self._incoming = cycle([self._staging_buffers(), self._staging_buffers()])
+            self._outgoing = cycle([self._staging_buffers(), self._staging_buffers()])
         for stream in (self._uploads, self._work, self._downloads):
             resources.on_close(partial(call, "cuStreamSynchronize", stream))
 
-    def _pinned_frame(self) -> np.ndarray:
-        return (
-            self.resources.pinned(self._form.bytes).view(self._form.dtype).reshape(self._form.shape)
-        )
+    def _staging_buffers(self) -> tuple[np.ndarray, int, Any]:
+        """A frame in pinned memory, one on the GPU, and an event for the copy between them."""
+        resources, form = self.resources, self._form
+        pinned = resources.pinned(form.bytes).view(form.dtype).reshape(form.shape)
+        return pinned, resources.memory(form.bytes), resources.event()
 
     def store(self, slot: int, frame: Frame, *, thumbnail: bool) -> np.ndarray | None:
         with self.resources.current():
@@ -93,7 +91,7 @@ class GpuStream:
             wait(self._uploads, self._given)
             seen = self._inspect(frame) if thumbnail or self._form.dtype == np.float32 else None
             self._fill(slot, frame.raw)
-            wait(self._caller, self._uploaded)  # so that it can write its next frame to that buffer
+            wait(self._caller, self._uploaded)  # the caller may then reuse its frame's memory
             return seen if thumbnail else None
 
     def step(self, window: Sequence[int], *, first: bool) -> Pending:
@@ -131,7 +129,7 @@ class GpuStream:
     def _upload(self, slot: int, frame: Frame) -> None:
         pinned, address, sent = next(self._incoming)
         call("cuEventSynchronize", sent)
-        np.copyto(pinned, frame.owner)
+        self._copier.copy(pinned, frame.owner)
         call("cuMemcpyHtoDAsync", address, pinned.ctypes.data, self._form.bytes, self._uploads)
         record(sent, self._uploads)
         self._fill(slot, self._form.at(address))
@@ -148,7 +146,8 @@ class GpuStream:
         call("cuMemsetD8Async", self._inspection, 0, copy.size, self._uploads)
         launch_frame_jobs([inspection_job(frame.raw, self._inspection)], self._uploads)
         call("cuMemcpyDtoHAsync", copy.ctypes.data, self._inspection, copy.size, self._uploads)
-        call("cuStreamSynchronize", self._uploads)
+        record(self._inspected, self._uploads)
+        call("cuEventSynchronize", self._inspected)
         if copy[-_VERDICT_BYTES:].any():
             raise implausible_values()
         return copy[:-_VERDICT_BYTES]
@@ -167,4 +166,4 @@ class GpuStream:
     def _collect(self, pinned: np.ndarray, downloaded: Any) -> np.ndarray:
         with self.resources.current():
             call("cuEventSynchronize", downloaded)
-        return pinned.copy()
+        return self._copier.copy_of(pinned)

@@ -10,6 +10,8 @@ from mtu_runtime._onnx.backend import open_session
 from mtu_runtime._plan_building.builder import rewritten
 from mtu_runtime._plan_building.channels_last import make_channels_last
 from mtu_runtime._plan_building.padding import pad_channels
+from mtu_runtime._tensorrt.plan import TO_FIRST, TO_LAST
+from mtu_runtime._tensorrt.plugin import CHANNELS_LAST, KINDS
 from support.models import DATA, as_type, panning, random_model
 
 SIZE = (20, 24)
@@ -51,6 +53,27 @@ def assert_same(model, changed, tolerance):
             assert not padding.any()
 
 
+def channels_last_body(function):
+    """A function that does what the channels-last plugin does, so that the CPU can run it."""
+    make_node, images = onnx.helper.make_node, function.input[: KINDS[function.name].images]
+    inputs = [f"{name}.planar" if name in images else name for name in function.input]
+    result, *others = function.output
+    nodes = [
+        *(make_node("Transpose", [name], [f"{name}.planar"], perm=TO_FIRST) for name in images),
+        make_node(function.name, inputs, [f"{result}.planar", *others], domain=function.domain),
+        make_node("Transpose", [f"{result}.planar"], [result], perm=TO_LAST),
+    ]
+    return onnx.helper.make_function(
+        function.domain,
+        function.name + CHANNELS_LAST,
+        function.input,
+        function.output,
+        nodes,
+        [*function.opset_import, onnx.helper.make_opsetid(function.domain, 1)],
+        function.attribute,
+    )
+
+
 VARIANTS = [(1, 5, 0), (2, 26, 1), (4, 6, 0), (3, 8, 0, True)]
 
 
@@ -68,7 +91,21 @@ def test_channels_last_changes_only_rounding(variant):
     model = export_step(random_model(*variant), fp16=True)
     turned = pad_channels(model)
     make_channels_last(turned)
+    turned.functions.extend([channels_last_body(function) for function in turned.functions])
     assert_same(model, turned, 4e-3)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_graph_with_no_plugin_is_standard_and_changes_no_result(variant):
+    model = export_step(random_model(*variant), fp16=False)
+    plain = rewritten(model.SerializeToString(), use_plugin=False)
+    assert {node.domain for node in plain.graph.node} == {""}
+    assert_same(model, plain, 1e-5)
+
+
+def test_parser_is_given_no_body_that_it_could_prefer_to_the_plugin(small_onnx):
+    model = rewritten(small_onnx.read_bytes())
+    assert not model.functions and KINDS.keys() & {node.op_type for node in model.graph.node}
 
 
 def test_released_and_shape_inferred_files_are_padded_too():

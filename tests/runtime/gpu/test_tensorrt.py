@@ -69,8 +69,9 @@ def test_builds_a_bare_plan(command, request, stacks, fp16, fixed, in_cpp):
 
 def test_build_fails_when_the_plugin_is_not_taken(small_model):
     model = export_step(small_model, fp16=True)
-    for node in model.graph.node:
-        del node.attribute[:]
+    for attribute in (attribute for node in model.graph.node for attribute in node.attribute):
+        if attribute.name == "plugin_version":
+            attribute.s = b"9"
     with pytest.raises(ModelError, match="did not take the MTU plugin"):
         build_plan(model.SerializeToString(), SizeRange.only((64, 64)), plugin=None, gpu=0)
 

@@ -10,7 +10,7 @@ import pytest
 from mtu_runtime import DeviceError, Engine, ModelError, Session
 from mtu_runtime._core import cache
 from mtu_runtime._core.cache import CacheFile
-from mtu_runtime._plan_building import building_backend, self_test
+from mtu_runtime._plan_building import building, building_backend, self_test
 from support.media import make_video
 from support.models import panning, random_model, saved_onnx
 
@@ -23,13 +23,13 @@ def model(small_model, tmp_path):
 @pytest.fixture
 def builds(fake_gpu, monkeypatch):
     """The size of each plan that is built."""
-    sizes, build = [], building_backend.build_plan
+    sizes, build = [], building.build_plan
 
     def counted(content, size_range, **options):
         sizes.append(size_range.most)
         return build(content, size_range, **options)
 
-    monkeypatch.setattr(building_backend, "build_plan", counted)
+    monkeypatch.setattr(building, "build_plan", counted)
     return sizes
 
 
@@ -83,11 +83,12 @@ def test_damaged_entry_is_built_again(model, builds, own_cache, damage):
     (path,) = own_cache.glob("*.plan")
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= 1
-    path.write_bytes(content if damage == "flipped" else content[:20])
-    if damage == "refused":  # whole, but not for this TensorRT
+    if damage != "refused":
+        path.write_bytes(content if damage == "flipped" else content[:20])
+    else:  # it is whole, but not for this TensorRT
         entry = CacheFile("plan")
         entry._name = path.name
-        entry.write(b"\nsomething else")
+        entry.write(entry.read().partition(b"\n")[0] + b"\nsomething else")
     for _ in range(2):
         np.testing.assert_array_equal(restore(model, panning(1, 8, 8)), expected)
     assert len(builds) == 2
