@@ -3,25 +3,33 @@
 from .._core.platform import (
     HANG_UP,
     SEPARATORS,
+    copy_file_times,
+    is_link,
     is_terminal,
     keeping_priority,
     linked_library,
     open_lock,
     remove_lock,
     replace,
+    stopping,
     sync,
+    sync_descriptor,
     take_lock,
 )
 
 __all__ = [
     "HANG_UP",
     "SEPARATORS",
+    "copy_file_times",
+    "is_link",
     "is_terminal",
     "keeping_priority",
     "linked_library",
     "open_lock",
     "remove_lock",
     "replace",
+    "stopping",
     "sync",
+    "sync_descriptor",
     "take_lock",
 ]

@@ -7,7 +7,7 @@ import av
 
 from mtu_runtime import MtuError
 from mtu_runtime.internal.commands import notice, progress_bar
-from mtu_runtime.internal.system import is_terminal
+from mtu_runtime.internal.system import is_terminal, stopping
 
 from .._jobs.job import Report, input_notices, write_failure
 from .._jobs.options import JobOptions
@@ -19,7 +19,6 @@ from .._read.source import Source
 from .._write.muxing import Muxer
 from .._write.video_output import VideoOutput
 from .meter import Meter
-from .signals import stopping
 
 
 def pipe_out(source: Source, options: JobOptions, choice: EngineChoice) -> Report:

@@ -13,6 +13,7 @@ from rich.progress import Progress
 
 from mtu_runtime import FrameError, MtuError
 from mtu_runtime.internal.commands import describe, notice, printable, progress_bar
+from mtu_runtime.internal.system import stopping
 
 from .._jobs.job import Job, Report
 from .._jobs.options import JobOptions, model_digest
@@ -23,7 +24,6 @@ from .._read.opening import open_source
 from .._read.source import Source
 from .inputs import BatchInput, is_our_output
 from .meter import Meter
-from .signals import stopping
 
 
 @dataclass(frozen=True)
