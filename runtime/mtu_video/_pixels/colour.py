@@ -1,7 +1,13 @@
-"""Between a planar frame and the model's RGB. See Note [Only the change goes back]."""
+"""Converting between a planar frame and the model's RGB.
+
+See Note [Only the change goes back].
+"""
 
 import ctypes
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 
 import av
 import numpy as np
@@ -11,6 +17,7 @@ from mtu_runtime.internal.sessions import library
 from .float_frames import add_change_to_floats, floats_to_rgb, is_float
 from .pixel_formats import BT709, BT2020, RGB, is_full_range, layout_of, matrix_of
 
+# The weights of red and blue in luma, by FFmpeg's number for the matrix.
 _RED_AND_BLUE = {
     BT709: (0.2126, 0.0722),
     4: (0.30, 0.11),
@@ -20,10 +27,13 @@ _RED_AND_BLUE = {
 }
 _RED_AND_BLUE_601 = (0.299, 0.114)
 _YCGCO = 8
+_MOST_BANDS = 4  # The passes wait for memory, so more threads gain little.
+_SMALLEST_BAND = 500_000  # With fewer pixels, waking a thread costs what it saves.
+_ROWS_OF_CHROMA = 4  # At most this many rows share a chroma sample, and no band may part them.
 
 
 class _Picture(ctypes.Structure):
-    """MtuPicture in runtime/cpp/python/colour.cpp."""
+    """MtuPicture in runtime/cpp/python/picture.h."""
 
     _fields_ = (
         ("planes", ctypes.c_void_p * 3),
@@ -35,24 +45,71 @@ class _Picture(ctypes.Structure):
         ("site", ctypes.c_float * 2),
         ("to_rgb", ctypes.c_float * 12),
         ("from_rgb", ctypes.c_float * 9),
+        ("first_row", ctypes.c_int),
+        ("end_row", ctypes.c_int),
     )
 
 
-def to_rgb(frame: av.VideoFrame) -> np.ndarray:
-    """H×W×3 uint16."""
+class BandThreads:
+    """Threads that each convert a band of a large frame's rows."""
+
+    def __init__(self) -> None:
+        self._most = min(int(library().mtu_usable_cores()), _MOST_BANDS)
+        # The reader and the writer both convert, and each does one band itself.
+        self._pool = ThreadPoolExecutor(max(2 * (self._most - 1), 1))
+
+    def share(self, frame: av.VideoFrame, convert: Callable[[int, int], None]) -> None:
+        """Call `convert` with the first row and the end row of each band."""
+        count = max(min(frame.width * frame.height // _SMALLEST_BAND, self._most), 1)
+        groups = frame.height // _ROWS_OF_CHROMA
+        edges = [groups * index // count * _ROWS_OF_CHROMA for index in range(count)]
+        own, *others = pairwise([*edges, frame.height])
+        futures = [self._pool.submit(convert, *band) for band in others]
+        convert(*own)
+        for future in futures:
+            future.result()
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+
+def to_rgb(
+    frame: av.VideoFrame, spare: np.ndarray | None = None, threads: BandThreads | None = None
+) -> np.ndarray:
+    """The frame as H×W×3 uint16. `spare` is an earlier result, which is reused if it fits."""
     if is_float(frame.format.name):
         return floats_to_rgb(frame)
-    rgb = np.empty((frame.height, frame.width, 3), np.uint16)
-    library().mtu_convert_colour(ctypes.byref(_describe(frame)), rgb.ctypes, None)
+    shape = frame.height, frame.width, 3
+    rgb = np.empty(shape, np.uint16) if spare is None or spare.shape != shape else spare
+    _convert(frame, rgb, None, threads)
     return rgb
 
 
-def add_change(frame: av.VideoFrame, before: np.ndarray, after: np.ndarray) -> None:
-    frame.make_writable()  # the decoder may still predict other frames from it
+def add_change(
+    frame: av.VideoFrame, before: np.ndarray, after: np.ndarray, threads: BandThreads | None = None
+) -> None:
+    frame.make_writable()  # The decoder may still predict other frames from this one.
     if is_float(frame.format.name):
         add_change_to_floats(frame, before, after)
     else:
-        library().mtu_convert_colour(ctypes.byref(_describe(frame)), before.ctypes, after.ctypes)
+        _convert(frame, before, after, threads)
+
+
+def _convert(
+    frame: av.VideoFrame, before: np.ndarray, after: np.ndarray | None, threads: BandThreads | None
+) -> None:
+    whole = _describe(frame)
+
+    def convert(first_row: int, end_row: int) -> None:
+        band = type(whole).from_buffer_copy(whole)
+        band.first_row, band.end_row = first_row, end_row
+        restored = None if after is None else after.ctypes
+        library().mtu_convert_colour(ctypes.byref(band), before.ctypes, restored)
+
+    if threads:
+        threads.share(frame, convert)
+    else:
+        convert(0, frame.height)
 
 
 def _describe(frame: av.VideoFrame) -> _Picture:
