@@ -116,8 +116,8 @@ def test_transport_packets_keep_their_size(unchanged, name, mode, output, size, 
 def test_an_unforeseen_error_is_one_line_and_keeps_the_frames_done(unchanged, monkeypatch):
     from mtu_video._jobs import pipeline
 
-    def to_rgb(frame, real=pipeline.to_rgb):
-        return real(frame) if frame.time < 0.5 else [][0]
+    def to_rgb(frame, *rest, real=pipeline.to_rgb):
+        return real(frame, *rest) if frame.time < 0.5 else [][0]
 
     monkeypatch.setattr(pipeline, "to_rgb", to_rgb)
     outcome = unchanged(make_video("in.mp4"), "-o", "out.mp4", ok=False)

@@ -178,17 +178,6 @@ def test_an_end_mark_is_no_damage(unchanged):
     assert "damaged" not in unchanged("in.mjpg").err
 
 
-def test_change_of_size_is_refused_by_name_and_the_work_is_kept(unchanged):
-    parts = [
-        Path(make_video(f"{size}.h264", size=size)).read_bytes() for size in ("64x48", "32x32")
-    ]
-    Path("in.h264").write_bytes(b"".join(parts))
-    unchanged("in.h264", "-o", "out.mp4", ok=False).assert_refused(
-        "64x48 to 32x32", "frame 13", "out.partial.mp4"
-    )
-    assert len(frame_times("out.partial.mp4")) == 12 and not Path("out.mp4").exists()
-
-
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_interrupt_leaves_a_playable_partial_file(identity_onnx, tmp_path, number):
     frame = b"FRAME\n" + bytes(range(256)) * 576

@@ -3,9 +3,11 @@
 import os
 import struct
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import islice
 from typing import BinaryIO, NamedTuple
 
-_MOST_TOP_LEVEL = 1000  # a fragmented file has two for each fragment, and none that matter
+_MOST_BOXES = 1000  # A fragmented file has more at its top level, but none that matter.
 _BLOCK = 1 << 22
 
 
@@ -20,16 +22,31 @@ class Place(NamedTuple):
     body_start: int
     end: int
 
+    @property
+    def size(self) -> int:
+        """The size of the body."""
+        return self.end - self.body_start
+
 
 def boxes_in(data: bytes) -> list[Box]:
-    """As far as they are well formed."""
-    places = _places(lambda start, size: data[start : start + size], len(data))
+    """The boxes in `data`, as far as they are well formed."""
+    places = _places(lambda start, size: data[start : start + size], 0, len(data))
     return [Box(place.kind, data[place.body_start : place.end]) for place in places]
 
 
-def top_level(file: BinaryIO) -> list[Place]:
-    places = _places(lambda start, size: read_at(file, start, size), file.seek(0, os.SEEK_END))
-    return [place for place, _ in zip(places, range(_MOST_TOP_LEVEL), strict=False)]
+def places_in(file: BinaryIO, parent: Place | None = None) -> list[Place]:
+    """Where the boxes inside `parent` lie, or those at the top level. No body is read."""
+    start, end = (parent.body_start, parent.end) if parent else (0, file.seek(0, os.SEEK_END))
+    return list(islice(_places(partial(read_at, file), start, end), _MOST_BOXES))
+
+
+def place_of(file: BinaryIO, parent: Place | None, *path: bytes) -> Place | None:
+    """Where the first box on that path lies."""
+    for kind in path:
+        parent = next((place for place in places_in(file, parent) if place.kind == kind), None)
+        if parent is None:
+            break
+    return parent
 
 
 def read_at(file: BinaryIO, start: int, size: int) -> bytes:
@@ -37,8 +54,9 @@ def read_at(file: BinaryIO, start: int, size: int) -> bytes:
     return file.read(size)
 
 
-def body_of(file: BinaryIO, place: Place) -> bytes:
-    return read_at(file, place.body_start, place.end - place.body_start)
+def body_of(file: BinaryIO, place: Place | None, most: int) -> bytes:
+    """The box's body, or its first `most` bytes."""
+    return read_at(file, place.body_start, min(place.size, most)) if place else b""
 
 
 def packed(boxes: Iterable[Box]) -> bytes:
@@ -53,7 +71,7 @@ def find(data: bytes, *path: bytes) -> bytes:
 
 
 def edited(data: bytes, path: list[bytes], change: Callable[[bytes], bytes]) -> bytes:
-    """With the body of every box on that path changed."""
+    """`data`, with the body of every box on that path changed."""
     if not path:
         return change(data)
     return packed(
@@ -64,9 +82,9 @@ def edited(data: bytes, path: list[bytes], change: Callable[[bytes], bytes]) -> 
 
 def replace_index(file: BinaryIO, change: Callable[[bytes], bytes], *, first: bool) -> None:
     """Change the `moov` box that ends a file. With `first`, move it before the media."""
-    places = top_level(file)
+    places = places_in(file)
     index = next(place for place in reversed(places) if place.kind == b"moov")
-    movie, start = change(body_of(file, index)), index.start
+    movie, start = change(body_of(file, index, index.size)), index.start
     file.truncate(index.start)
     if first:
         start, shift = places[0].end, 0
@@ -96,16 +114,15 @@ def _with_offsets_moved(movie: bytes, shift: int) -> bytes:
     return edited(movie, tables, lambda table: packed(map(moved, boxes_in(table))))
 
 
-def _places(read: Callable[[int, int], bytes], length: int) -> Iterator[Place]:
-    start = 0
-    while start + 8 <= length:
+def _places(read: Callable[[int, int], bytes], start: int, end: int) -> Iterator[Place]:
+    while start + 8 <= end:
         head = read(start, 16)
         size, kind, header = int.from_bytes(head[:4]), head[4:8], 8
         if size == 1:
             size, header = int.from_bytes(head[8:]), 16
-        if size == 0 and kind == b"mdat":
-            size = length - start
-        if size < header or start + size > length:
+        elif size == 0 and any(kind):  # Such a box runs to the end. Plain zeros are padding.
+            size = end - start
+        if size < header or start + size > end:
             return
         yield Place(kind, start, start + header, start + size)
         start += size

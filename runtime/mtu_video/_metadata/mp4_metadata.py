@@ -10,12 +10,25 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, Self
 
-from .boxes import Box, body_of, boxes_in, edited, find, packed, replace_index, top_level
+from .._read.errors import reading
+from .boxes import (
+    Box,
+    Place,
+    body_of,
+    boxes_in,
+    edited,
+    find,
+    packed,
+    place_of,
+    places_in,
+    replace_index,
+)
 from .tags import OUR_NAME, Tags
 
 _XMP = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
 _SPHERICAL = bytes.fromhex("ffcc8263f8554a938814587a02521fdd")
-_STRUCTURE = {  # which the muxer writes anew, or has no need of
+# The muxer writes these anew, or has no need of them.
+_STRUCTURE = {
     *(b"ftyp", b"mdat", b"moov", b"free", b"skip", b"wide", b"moof", b"mfra", b"sidx", b"styp"),
     *(b"mvhd", b"trak", b"iods", b"mvex", b"tkhd", b"edts", b"mdia", b"tref", b"tapt", b"load"),
 }
@@ -23,10 +36,12 @@ _NOTES = (b"udta", b"meta")
 _OF_THE_OLD_FILE = (b"chpl", b"\xa9too", b"\xa9enc", b"\xa9swr", b"hnti", b"hinf")
 _OF_THE_WHOLE_CLIP = (b"HMMT", b"XMP_")  # GoPro's highlights, and XMP with its size and length
 _READ_AS_TAGS = (b"meta", b"loci", b"name", b"titl", b"auth", b"cprt", b"free", b"hdlr")
-_CURVES = (b"gama", b"logs")  # in the sample description; the second marks Apple Log
+_CURVES = (b"gama", b"logs")  # These lie in the sample description. The second marks Apple Log.
 _DESCRIPTIONS = [b"mdia", b"minf", b"stbl", b"stsd"]
-_VIDEO_DESCRIPTION_BYTES, _LARGEST_BOX = 78, 1 << 28
-_MUXER_TAGS = {  # which FFmpeg writes to MP4 and to MOV alike
+_VIDEO_DESCRIPTION_BYTES, _SIZE_IN_DESCRIPTION = 78, 24
+_MOST_KEPT_BYTES = 1 << 25  # The boxes that would pass this sum are announced as lost.
+# FFmpeg writes these tags to MP4 and to MOV alike.
+_MUXER_TAGS = {
     *("title", "artist", "album", "comment", "copyright", "date", "description", "genre"),
     *("creation_time", "location", "location-eng", "timecode"),
 }
@@ -34,7 +49,7 @@ _MUXER_TAGS = {  # which FFmpeg writes to MP4 and to MOV alike
 
 @dataclass
 class Mp4Metadata:
-    """Empty for any other kind of input."""
+    """The boxes of an MP4 or QuickTime input that are carried over. Other inputs have none."""
 
     index_first: bool = False
     movie: list[Box] = field(default_factory=list)
@@ -42,33 +57,49 @@ class Mp4Metadata:
     curves: list[Box] = field(default_factory=list)
     beside: list[Box] = field(default_factory=list)  # at the top level
     dropped: list[str] = field(default_factory=list)
+    stated_size: tuple[int, ...] = ()  # the width and height in the video's description
+    _room: int = _MOST_KEPT_BYTES
 
     @classmethod
     def read(cls, path: Path, track_id: int, *, is_whole: bool, is_spherical: bool) -> Self:
         """`is_whole` is false for an excerpt or a rearranged picture."""
-        with path.open("rb") as file:
-            places = top_level(file)
-            top = [
-                Box(p.kind, body_of(file, p) if p.end - p.start < _LARGEST_BOX else b"")
-                for p in places
-                if p.kind == b"moov" or p.kind not in _STRUCTURE
-            ]
-        order = [place.kind for place in places if place.kind in (b"moov", b"mdat")]
-        found = cls(index_first=order[:1] == [b"moov"])
-        movie = boxes_in(next((box.body for box in top if box.kind == b"moov"), b""))
-        tracks = (body for kind, body in movie if kind == b"trak" and _id_of(body) == track_id)
-        track = next(tracks, b"")
-        for box in top:
-            found._sort(box, found.beside, is_whole and box.body.startswith(_XMP))
-        for box in movie:
-            found._sort(found._pruned(box, is_whole), found.movie, box.kind in _NOTES)
-        for box in boxes_in(track):
-            if box.body.startswith(_SPHERICAL):  # if it is lost, it is announced by its own name
-                found.track += [box] * is_spherical
-            else:
-                found._sort(found._pruned(box, is_whole), found.track, box.kind in _NOTES)
-        found.curves = [box for box in _description_boxes(track) if box.kind in _CURVES]
+        found = cls()
+        with reading(path), path.open("rb") as file:
+            top, movie = places_in(file), place_of(file, None, b"moov")
+            order = [place.kind for place in top if place.kind in (b"moov", b"mdat")]
+            found.index_first = order[:1] == [b"moov"]
+            in_movie = places_in(file, movie) if movie else []
+            tracks = (p for p in in_movie if p.kind == b"trak" and _id_of(file, p) == track_id)
+            track = next(tracks, None)
+            for place in top:
+                keeps = is_whole and _head(file, place).body == _XMP
+                found._take(file, place, found.beside, keeps=keeps, is_whole=is_whole)
+            for place in in_movie:
+                found._take(file, place, found.movie, keeps=place.kind in _NOTES, is_whole=is_whole)
+            for place in places_in(file, track) if track else []:
+                is_projection = _head(file, place).body == _SPHERICAL
+                if is_spherical or not is_projection:  # Its loss is announced by its own name.
+                    keeps = is_projection or place.kind in _NOTES
+                    found._take(file, place, found.track, keeps=keeps, is_whole=is_whole)
+            table = place_of(file, track, *_DESCRIPTIONS) if track else None
+            descriptions = boxes_in(body_of(file, table, _MOST_KEPT_BYTES)[8:])
+        if descriptions and len(body := descriptions[0].body) >= _VIDEO_DESCRIPTION_BYTES:
+            found.stated_size = struct.unpack_from(">HH", body, _SIZE_IN_DESCRIPTION)
+            inner = boxes_in(body[_VIDEO_DESCRIPTION_BYTES:])
+            found.curves = [box for box in inner if box.kind in _CURVES]
         return found
+
+    def with_true_crop(self, notes: dict[str, bytes], width: int, height: int) -> dict[str, bytes]:
+        """FFmpeg measures the clean aperture from the size that the track states.
+
+        The frames may be larger, as IMX's are. The aperture then keeps its size about their centre.
+        """
+        if not (self.stated_size and "frame_cropping" in notes):
+            return notes
+        top, bottom, left, right = struct.unpack_from("<4I", notes["frame_cropping"])
+        across, down = width - self.stated_size[0], height - self.stated_size[1]
+        edges = top + down // 2, bottom - -down // 2, left + across // 2, right - -across // 2
+        return notes | {"frame_cropping": struct.pack("<4I", *(max(edge, 0) for edge in edges))}
 
     def lost_in(self, muxer: str) -> list[str]:
         """The names of the boxes that neither reach such an output nor become its tags."""
@@ -86,29 +117,35 @@ class Mp4Metadata:
         file.seek(0, 2)
         file.write(packed(self.beside))
 
-    def _sort(self, box: Box, kept: list[Box], keeps: bool) -> None:
-        if keeps:
-            kept.append(box)
-        elif box.kind not in _STRUCTURE:
-            self.dropped.append(_name_of(box))
+    def _take(
+        self, file: BinaryIO, place: Place, kept: list[Box], *, keeps: bool, is_whole: bool
+    ) -> None:
+        """Add the box to `kept`, or note its loss. Only a box that is kept is read."""
+        if keeps and place.kind == b"udta":
+            inside: list[Box] = []
+            for inner in places_in(file, place):
+                if inner.kind not in _OF_THE_OLD_FILE:
+                    holds = is_whole or inner.kind not in _OF_THE_WHOLE_CLIP
+                    self._read(file, inner, inside, keeps=holds)
+            kept.append(Box(place.kind, packed(inside)))
+        else:
+            self._read(file, place, kept, keeps=keeps)
 
-    def _pruned(self, box: Box, is_whole: bool) -> Box:
-        if box.kind != b"udta":
-            return box
-        kept: list[Box] = []
-        for inner in boxes_in(box.body):
-            if inner.kind not in _OF_THE_OLD_FILE:
-                self._sort(inner, kept, is_whole or inner.kind not in _OF_THE_WHOLE_CLIP)
-        return Box(box.kind, packed(kept))
+    def _read(self, file: BinaryIO, place: Place, kept: list[Box], *, keeps: bool) -> None:
+        if keeps and place.size <= self._room:
+            self._room -= place.size
+            kept.append(Box(place.kind, body_of(file, place, place.size)))
+        elif place.kind not in _STRUCTURE:
+            self.dropped.append(_name_of(_head(file, place)))
 
     def _movie(self, movie: bytes, tags: Tags) -> bytes:
         boxes = _merged(boxes_in(movie), self.movie, tags)
         others = {k: v for k, v in tags.of_file.items() if k.lower() not in _MUXER_TAGS}
-        if others and not self.movie:  # the muxer's own way to these would cost the cover art
+        if others and not self.movie:  # The muxer could write these only without the cover art.
             boxes.append(_keyed_list(others))
         for index, (kind, body) in enumerate(boxes):
             if kind == b"trak" and OUR_NAME.encode() in find(body, *_DESCRIPTIONS):
-                track = packed(_merged(boxes_in(body), self.track, tags))
+                track = _with_clean_size(packed(_merged(boxes_in(body), self.track, tags)))
                 boxes[index] = Box(kind, edited(track, _DESCRIPTIONS, self._description))
                 break
         return packed(boxes)
@@ -149,7 +186,7 @@ def _merged(written: list[Box], original: list[Box], tags: Tags) -> list[Box]:
 
 def _without(meta: bytes, stale: Collection[str]) -> bytes:
     """A `meta` box's body, less the encoder's name and the given keys."""
-    head = b"" if meta[4:8] == b"hdlr" else meta[:4]  # QuickTime's has no version
+    head = b"" if meta[4:8] == b"hdlr" else meta[:4]  # QuickTime's has no version.
     meta = meta[len(head) :]
     keys = boxes_in(find(meta, b"keys")[8:])
     kept = [i for i, key in enumerate(keys, 1) if key.body.decode("latin-1") not in stale]
@@ -181,13 +218,30 @@ def _key_table(keys: list[Box]) -> bytes:
     return struct.pack(">II", 0, len(keys)) + packed(keys)
 
 
-def _description_boxes(track: bytes) -> list[Box]:
-    entries = boxes_in(find(track, *_DESCRIPTIONS)[8:])
-    return boxes_in(entries[0].body[_VIDEO_DESCRIPTION_BYTES:]) if entries else []
+def _with_clean_size(track: bytes) -> bytes:
+    """FFmpeg's `clef` box gives the whole frame's size, which QuickTime Player would then show."""
+    description = boxes_in(find(track, *_DESCRIPTIONS)[8:])[0].body
+    aperture = find(description[_VIDEO_DESCRIPTION_BYTES:], b"clap")
+    if not aperture:
+        return track
+    whole = struct.unpack_from(">HH", description, _SIZE_IN_DESCRIPTION)
+    ratios = struct.unpack_from(">4I", aperture)
+
+    def cropped(clef: bytes) -> bytes:
+        shown = struct.unpack_from(">II", clef, 4)
+        sides = (shown[i] * ratios[2 * i] // (ratios[2 * i + 1] * whole[i]) for i in (0, 1))
+        return clef[:4] + struct.pack(">II", *sides)
+
+    return edited(track, [b"tapt", b"clef"], cropped)
 
 
-def _id_of(track: bytes) -> int:
-    header = find(track, b"tkhd")
+def _head(file: BinaryIO, place: Place) -> Box:
+    """The box with only the first bytes of its body, which are what names a `uuid` box."""
+    return Box(place.kind, body_of(file, place, len(_XMP)))
+
+
+def _id_of(file: BinaryIO, track: Place) -> int:
+    header = body_of(file, place_of(file, track, b"tkhd"), 24)
     start = 20 if header[:1] == b"\1" else 12
     return int.from_bytes(header[start : start + 4])
 

@@ -10,7 +10,7 @@ from .._pixels.pixel_formats import layout_of
 from .._read.libav import frame_side_data, stream_side_data
 from .side_data import display_matrix
 
-# By a stream's name for it: a frame's name, and the user's.
+# For a stream's name of each note, this gives a frame's name for it and the user's.
 _KINDS: dict[str, tuple[Type | None, str]] = {
     "mastering_display_metadata": (Type.MASTERING_DISPLAY_METADATA, "the HDR metadata"),
     "content_light_level": (Type.CONTENT_LIGHT_LEVEL, "the HDR metadata"),
@@ -28,12 +28,12 @@ _NEVER_KEPT = {
     Type.DYNAMIC_HDR_VIVID: "the HDR Vivid metadata",
     Type.AFD: "the active format description",
 }
-_PACKED_STEREO = range(1, 8)  # both eyes are in the frames that we decode
+_PACKED_STEREO = range(1, 8)  # In these layouts, both eyes are in the frames that we decode.
 _RECTILINEAR = 4  # the projection that Apple gives ordinary spatial video
 
 
 def notes_of(stream: av.VideoStream | None, frame: av.VideoFrame) -> dict[str, bytes]:
-    """From the container or the codec, whichever holds them."""
+    """The picture's notes, from the container or the codec, whichever holds them."""
     stored = stream_side_data(stream) if stream else {}
     found = {
         kind: stored.get(kind) or (in_frame and frame_side_data(frame, in_frame))
@@ -52,7 +52,7 @@ def notes_of(stream: av.VideoStream | None, frame: av.VideoFrame) -> dict[str, b
 def for_output(
     notes: dict[str, bytes], first: av.VideoFrame, *, is_rearranged: bool
 ) -> dict[str, bytes]:
-    """Those that hold for frames like `first`, with its orientation."""
+    """The notes that still hold for frames like `first`, and its orientation."""
     kept = {k: v for k, v in notes.items() if not (is_rearranged and k in _OF_THE_GEOMETRY)}
     if not frame_side_data(first, Type.ICC_PROFILE):
         kept.pop("icc_profile", None)
@@ -70,9 +70,11 @@ def never_kept(stream: av.VideoStream | None, frame: av.VideoFrame) -> list[str]
     names = [name for kind, name in _NEVER_KEPT.items() if frame_side_data(frame, kind)]
     if stream:
         stored = stream_side_data(stream)
-        names += [_NEVER_KEPT[Type.DOVI_METADATA]] * ("dovi_conf" in stored)
+        if "dovi_conf" in stored:
+            names.append(_NEVER_KEPT[Type.DOVI_METADATA])
         layout = _first_number(stored.get("stereo_3d"))
-        is_layered = Disposition.multilayer in stream.disposition  # by alpha, or by another eye
+        # A second layer holds either alpha or another eye.
+        is_layered = Disposition.multilayer in stream.disposition
         if (layout or 0) >= _PACKED_STEREO.stop or (
             is_layered and not layout_of(frame.format.name).alpha
         ):

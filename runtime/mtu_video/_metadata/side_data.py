@@ -10,7 +10,7 @@ from .._pixels.filtering import filtered
 from .._pixels.pixel_formats import layout_of
 from .._read.libav import frame_side_data
 
-EXIF = Type(31)  # PyAV has no name for it
+EXIF = Type(31)  # PyAV has no name for this kind.
 _CAMCORDER_DATA = bytes.fromhex("17ee8c60f84d11d98cd60800200c9a66") + b"MDPM"
 
 
@@ -40,7 +40,7 @@ def display_matrix(frame: av.VideoFrame) -> tuple[int, ...] | None:
 
 def hdr_options(frame: av.VideoFrame, encoder: str) -> list[str]:
     """Mastering display and light levels, as entries for an encoder's own parameter list."""
-    is_av1 = encoder == "libsvtav1"  # it takes plain numbers; the others take H.265's units
+    is_av1 = encoder == "libsvtav1"  # It takes plain numbers, and the others H.265's units.
     entries = []
     if data := frame_side_data(frame, Type.MASTERING_DISPLAY_METADATA):
         numbers = struct.unpack_from("20i", data)

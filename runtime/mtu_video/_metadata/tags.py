@@ -9,9 +9,9 @@ from typing import Self
 
 from av.stream import Stream
 
-from .._read.video_source import VideoSource
+from .._read.source import Source
 
-OUR_NAME = "mtu-deblur"  # begins the video's `encoder` tag
+OUR_NAME = "mtu-deblur"  # The video's `encoder` tag begins with this.
 _OF_THE_CONTAINER = re.compile(
     r"major_brand|minor_version|compatible_brands|encoder|duration(-\w+)?"
     r"|has[a-z]+|canseektoend|last(keyframe)?(timestamp|location)|(data|video|audio|file)size"
@@ -36,17 +36,20 @@ class Tags:
     moved: dict[str, str] = field(default_factory=dict)  # old values to new, of equal length
 
     @classmethod
-    def of(cls, source: VideoSource, *, is_rearranged: bool) -> Self:
-        tags, given = cls(), dict(source.container.metadata)
+    def of(cls, source: Source, *, is_rearranged: bool) -> Self:
+        if source.demuxer is None:
+            return cls()
+        container, main = source.demuxer.container, source.demuxer.video
+        tags, given = cls(), dict(container.metadata)
         tags.stale = {
             key
             for key, value in given.items()
             if _OF_THE_CONTAINER.fullmatch(key) or _OF_TWO_EYES.match(key) or value[:4] == "Lavf"
         }
-        if not any(key.lower() == "creation_time" for key in given):
-            given |= _dv_date(source)
-        video = stream_tags(source.stream, same_bytes=False)
-        for stream in source.container.streams.data:  # a track that the muxer makes from this tag
+        if main.name == "dvvideo" and not any(key.lower() == "creation_time" for key in given):
+            given |= _dv_date(source.first_packet)
+        video = stream_tags(main, same_bytes=False)
+        for stream in container.streams.data:  # The muxer makes such a track anew from the tag.
             if "timecode" in stream.metadata:
                 video.setdefault("timecode", stream.metadata["timecode"])
         for key, value in given.items():
@@ -61,7 +64,7 @@ class Tags:
         given = stream_tags(stream, same_bytes=same_bytes)
         return {key: self.moved.get(value, value) for key, value in given.items()}
 
-    def _moved(self, key: str, value: str, source: VideoSource) -> str:
+    def _moved(self, key: str, value: str, source: Source) -> str:
         new, seconds = value, source.excerpt.start
         if seconds and key.lower() in _DATES:
             new = later_date(value, seconds)
@@ -82,7 +85,7 @@ def stream_tags(stream: Stream, *, same_bytes: bool) -> dict[str, str]:
 
 
 def later_date(text: str, seconds: Fraction) -> str:
-    """In the same form and time zone. Text that is no date and time stays as it is."""
+    """The date moved on, in the same form and time zone. Other text stays as it is."""
     if not (found := _DATE.match(text)):
         return text
     try:
@@ -109,14 +112,11 @@ def later_timecode(text: str, frames: int, rate: Fraction) -> str:
     return f"{clock}{found[4]}{frame:0{len(found[5])}}"
 
 
-def _dv_date(source: VideoSource) -> dict[str, str]:
+def _dv_date(frame: bytes) -> dict[str, str]:
     """A tape's recording time is in each frame's auxiliary packs, which FFmpeg does not read."""
-    if source.stream.name != "dvvideo":
-        return {}
-    frame = source.first_packet
     places = (80 * block + 3 + 5 * pack for block, pack in product((3, 4, 5), range(15)))
     packs = {frame[at]: frame[at + 2 : at + 5] for at in places if at + 5 <= len(frame)}
-    try:  # the numbers are in binary-coded decimal
+    try:  # The numbers are in binary-coded decimal.
         day, month, year = (b & m for b, m in zip(packs[_DV_DATE], b"\x3f\x1f\xff", strict=True))
         second, minute, hour = (
             b & m for b, m in zip(packs[_DV_TIME], b"\x7f\x7f\x3f", strict=True)

@@ -7,23 +7,24 @@ from fractions import Fraction
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-SAMPLED_PAIRS = 12  # enough, when they are spread over the video
+SAMPLED_PAIRS = 12  # These are enough when they are spread over the video.
 
 # The model mends blur of up to about this many pixels a frame. Past it, a smaller frame gains more.
 _MOST_MOTION = 24
 _SCALES = tuple(Fraction(1, n) for n in (1, 2, 3, 4, 6, 8))
-_LEAST_SIDE = 120  # under the scale; smaller frames give the model too little to work on
+# A frame whose scaled side is shorter than this gives the model too little to work on.
+_LEAST_SIDE = 120
 
-_SEARCHED_SIDE = 120  # the shorter one; frames are shrunk to about this
+_SEARCHED_SIDE = 120  # Frames are shrunk until their shorter side is about this long.
 _BLOCK, _REACH = 20, 15  # in shrunk pixels
-_FLAT = 0.01  # a block's deviation, from 0 to 1
-_POOR_MATCH = 0.35  # the error that is left, against the block's own variance
+_FLAT = 0.01  # A block whose values, from 0 to 1, deviate less than this has no texture.
+_POOR_MATCH = 0.35  # A match is poor if it leaves this share of the block's variance as error.
 
 
 @dataclass(frozen=True)
 class ScaleChoice:
     scale: Fraction
-    motion: float | None  # pixels a frame, unless none could be followed
+    motion: float | None  # in pixels a frame, or None if no motion could be followed
 
     def __str__(self) -> str:
         if self.motion is None:
@@ -32,7 +33,7 @@ class ScaleChoice:
 
 
 def choose_scale(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> ScaleChoice:
-    """From pairs of consecutive H×W×3 frames, of any type that a session takes.
+    """Choose from pairs of consecutive H×W×3 frames, of any type that a session takes.
 
     It holds one pair at a time. Cuts, flat pictures and repeated frames count for nothing.
     """
@@ -43,14 +44,14 @@ def choose_scale(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> ScaleChoice:
             motions.append(motion)
     if not motions:
         return ScaleChoice(_SCALES[0], None)
-    typical = float(np.mean(motions))  # the fast moments are where the gain is
+    typical = float(np.mean(motions))  # A median would ignore the fast moments, which gain most.
     allowed = [scale for scale in _SCALES if scale == 1 or side * scale >= _LEAST_SIDE]
     scale = next((scale for scale in allowed if typical * scale <= _MOST_MOTION), allowed[-1])
     return ScaleChoice(scale, typical)
 
 
 def motion_between(earlier: np.ndarray, later: np.ndarray) -> float | None:
-    """The median over the picture's textured blocks, in pixels."""
+    """The median motion of the picture's textured blocks, in pixels."""
     factor = max(round(min(earlier.shape[:2]) / _SEARCHED_SIDE), 1)
     first, second = _shrunk(earlier, factor), _shrunk(later, factor)
     rows, columns = (side // _BLOCK for side in first.shape)
@@ -78,7 +79,7 @@ def motion_between(earlier: np.ndarray, later: np.ndarray) -> float | None:
 
 
 def _shrunk(frame: np.ndarray, factor: int) -> np.ndarray:
-    """Its green, from 0 to 1."""
+    """The frame's green channel, shrunk, with values from 0 to 1."""
     height, width = frame.shape[0] // factor, frame.shape[1] // factor
     green = frame[: height * factor, : width * factor, 1].reshape(height, factor, width, factor)
     top = 1 if frame.dtype.kind == "f" else np.iinfo(frame.dtype).max

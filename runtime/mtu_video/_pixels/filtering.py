@@ -1,4 +1,4 @@
-"""One frame through FFmpeg's filters."""
+"""Passing frames through FFmpeg's filters."""
 
 import av
 import av.filter
@@ -7,10 +7,22 @@ Step = tuple[str, str]  # a filter's name and its arguments
 
 
 def filtered(frame: av.VideoFrame, *steps: Step) -> av.VideoFrame:
-    """With no steps, a second reference to the pixels, which keeps them if `frame` is changed.
+    """The frame after those filters. Raises EOFError if one of them drops it.
 
-    Raises EOFError if a filter drops the frame.
+    With no steps, the result is a second reference to the pixels, which keeps them as they are
+    when `frame` is changed.
     """
+    graph = graph_for(frame, *steps)
+    graph.push(frame)
+    graph.push(None)
+    result = graph.pull()
+    assert isinstance(result, av.VideoFrame)
+    copy_timing(frame, result)
+    return result
+
+
+def graph_for(frame: av.VideoFrame, *steps: Step) -> av.filter.Graph:
+    """A chain of filters that takes frames like this one."""
     graph = av.filter.Graph()
     form = (
         f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}"
@@ -18,12 +30,7 @@ def filtered(frame: av.VideoFrame, *steps: Step) -> av.VideoFrame:
     )
     nodes = [graph.add(*step) for step in (("buffer", form), *steps, ("buffersink", ""))]
     graph.link_nodes(*nodes).configure()
-    graph.push(frame)
-    graph.push(None)
-    result = graph.pull()
-    assert isinstance(result, av.VideoFrame)
-    copy_timing(frame, result)
-    return result
+    return graph
 
 
 def copy_timing(source: av.VideoFrame, target: av.VideoFrame) -> None:

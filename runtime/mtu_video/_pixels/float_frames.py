@@ -18,7 +18,7 @@ from .filtering import copy_timing
 
 LINEAR, SRGB = 8, 13  # FFmpeg's numbers for the transfer curves
 _TOP = 65535
-_PLANES_OF_RGB, _RGB_OF_PLANES = [2, 0, 1], [1, 2, 0]  # the planes are green, blue, red
+_PLANES_OF_RGB, _RGB_OF_PLANES = [2, 0, 1], [1, 2, 0]  # The planes are green, blue and red.
 
 
 def is_float(name: str) -> bool:
@@ -30,7 +30,7 @@ def has_highlights(frame: av.VideoFrame) -> bool:
 
 
 def as_floats(frame: av.VideoFrame, name: str) -> av.VideoFrame:
-    """From floats, or from planar 16-bit samples, which become linear light."""
+    """Convert to a float format. Planar 16-bit samples become linear light."""
     channels = _channels(frame)
     if is_float(frame.format.name):
         return _frame_of(channels, name, frame, frame.color_trc)
@@ -39,7 +39,7 @@ def as_floats(frame: av.VideoFrame, name: str) -> av.VideoFrame:
 
 
 def as_display(frame: av.VideoFrame, name: str) -> av.VideoFrame:
-    """To planar 16-bit samples."""
+    """Convert floats to planar 16-bit samples, which are display-coded."""
     is_linear = frame.color_trc == LINEAR
     channels = [_coded(c, is_linear and index < 3) for index, c in enumerate(_channels(frame))]
     return _frame_of(channels, name, frame, SRGB if is_linear else frame.color_trc)

@@ -10,6 +10,7 @@ from .float_frames import as_display, as_floats, is_float
 
 RGB, BT709, UNTAGGED, BT601, BT2020 = 0, 1, 2, 6, 9  # FFmpeg's numbers for the matrices
 FULL_RANGE, LIMITED_RANGE = ColorRange.JPEG, ColorRange.MPEG
+LOSS_KINDS = ("colour", "alpha", "chroma", "depth")  # the gravest first
 _SUBSAMPLING = {(0, 0): 444, (1, 0): 422, (1, 1): 420, (0, 1): 440, (2, 0): 411, (2, 2): 410}
 _CAREFUL = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 _SWSCALE_MATRICES = {
@@ -36,7 +37,7 @@ class Layout:
         if self.family == "gray":
             return f"gray{depth}"
         sampling = _SUBSAMPLING[self.shifts] if self.family == "yuv" else ""
-        return f"{self.family}{'a' * self.alpha}{sampling}p{depth}"
+        return f"{self.family}{'a' if self.alpha else ''}{sampling}p{depth}"
 
 
 @cache
@@ -66,7 +67,21 @@ def working_format(frame: av.VideoFrame) -> str:
 
 
 def float_format(layout: Layout) -> str:
-    return "grayf32le" if layout.family == "gray" else f"gbr{'a' * layout.alpha}pf32le"
+    if layout.family == "gray":
+        return "grayf32le"
+    return "gbrapf32le" if layout.alpha else "gbrpf32le"
+
+
+def losses_between(given: Layout, kept: Layout) -> dict[str, str]:
+    """What a conversion would lose, as the user's words for each of LOSS_KINDS that applies."""
+    is_coarser = any(new > old for new, old in zip(kept.shifts, given.shifts, strict=True))
+    losses = (
+        (kept.family == "gray" != given.family, "the colour"),
+        (given.alpha and not kept.alpha, "the alpha channel"),
+        (is_coarser and given.family != "gray", "chroma detail"),
+        (kept.bits < given.bits, f"the depth beyond {kept.bits} bits"),
+    )
+    return {kind: words for kind, (lost, words) in zip(LOSS_KINDS, losses, strict=True) if lost}
 
 
 def matrix_of(frame: av.VideoFrame) -> int:
@@ -118,3 +133,24 @@ def converted(frame: av.VideoFrame, name: str, *, limited: bool = False) -> av.V
     if full == was_full and from_rgb == to_rgb and not frame.format.name.startswith("yuvj"):
         result.color_range = frame.color_range
     return result
+
+
+def in_colours_of(frame: av.VideoFrame, model: av.VideoFrame) -> av.VideoFrame:
+    """The frame with the matrix and the range of `model`, whose pixel format it shares."""
+    given, wanted = _coding(frame), _coding(model)
+    if given == wanted:
+        return frame
+    result = frame.reformat(
+        src_colorspace=given[0],
+        dst_colorspace=wanted[0],
+        src_color_range=given[1],
+        dst_color_range=wanted[1],
+        interpolation=_CAREFUL,
+    )
+    result.colorspace, result.color_range = model.colorspace, model.color_range
+    return result
+
+
+def _coding(frame: av.VideoFrame) -> tuple[Colorspace, ColorRange]:
+    matrix = _SWSCALE_MATRICES.get(matrix_of(frame), Colorspace.ITU601)
+    return matrix, FULL_RANGE if is_full_range(frame) else LIMITED_RANGE

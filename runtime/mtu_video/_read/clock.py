@@ -1,4 +1,4 @@
-"""From input time to output time, for all streams together.
+"""Mapping the input's times to the output's, for all streams together.
 
 Note [One clock]
 An input's clock may start anywhere, and jump where recordings were joined or a counter wrapped. So
@@ -18,15 +18,16 @@ from typing import Any
 
 import av
 
-_SLIP = Fraction(1, 4)  # seconds; a shorter step back is jitter
-_JUMP = Fraction(10)  # seconds; a shorter gap is a pause, and is kept
-_ARRIVAL_SECONDS, _MOST_WAITING = 2, 2000
+_SLIP = Fraction(1, 4)  # A step back of fewer seconds is jitter.
+_JUMP = Fraction(10)  # A gap of fewer seconds is a pause, and is kept.
+_ARRIVAL_SECONDS = 2  # Every stream reaches a jump within this time of the first that does.
+_MOST_WAITING = 2000  # packets
 _REORDER_DEPTH = 16  # frames
 
 
 @dataclass(frozen=True)
 class Excerpt:
-    """Seconds from the start of the input."""
+    """The part of an input that is wanted, in seconds from its start."""
 
     start: Fraction = Fraction(0)
     duration: Fraction | None = None
@@ -38,28 +39,34 @@ class Excerpt:
 
 @dataclass(eq=False)
 class _Stretch:
+    """A part of the input between two jumps. Its offset is None until it is settled."""
+
     number: int
     began: Fraction
     offset: Fraction | None = None
-    first_shown: dict[int, Fraction] = field(default_factory=dict)  # by stream
-    reached: dict[int, Fraction] = field(default_factory=dict)  # output time, before the jump
-    left: "_Stretch | None" = None  # after a jump so short that it may be one stream's fault
+    # For each stream: its first input time here, and the output time that it had reached before.
+    first_shown: dict[int, Fraction] = field(default_factory=dict)
+    reached: dict[int, Fraction] = field(default_factory=dict)
+    # The stretch before this one, if the jump was so short that it may be one stream's fault.
+    left: "_Stretch | None" = None
 
 
 @dataclass
 class _Leader:
+    """Where a stream whose jumps count has got to."""
+
     stretch: _Stretch
     latest: Fraction
     length: Fraction = Fraction(0)  # of its latest packet
     ends: deque[Fraction] = field(default_factory=lambda: deque(maxlen=_REORDER_DEPTH))
-    before: "_Leader | None" = None  # as it was, if its latest packet was out of line
+    before: "_Leader | None" = None  # its earlier state, if its latest packet was out of line
 
     def is_in_line(self, time: Fraction, missed: int = 0) -> bool:
         return abs(time - self.latest - (1 + missed) * self.length) <= _SLIP
 
 
 class Clock:
-    """`leaders` are the streams whose jumps count.
+    """Gives packets their output times. `leaders` are the streams whose jumps count.
 
     A transport clock, as in MPEG-TS, has no meaningful zero and may also jump forwards. Its
     `origin` is None, and is found from the first packets. Any other clock keeps its zero, unless
@@ -72,8 +79,10 @@ class Clock:
         self._is_transport, self._leading = origin is None, leaders
         self.origin = origin or Fraction(0)
         start = round((self.origin + excerpt.start) / tick) * tick
-        self.shift = start if excerpt.start else Fraction(0)  # like ffmpeg's -ss
-        self.start = Fraction(0) if excerpt.start else -float("inf")  # of the excerpt, on output
+        # As with ffmpeg's -ss, an excerpt that starts later is shifted to zero.
+        self.shift = start if excerpt.start else Fraction(0)
+        # The excerpt's start and end are output times.
+        self.start = Fraction(0) if excerpt.start else -float("inf")
         self.end = self.origin + excerpt.end - self.shift
         self._newest = _Stretch(0, Fraction(0), None if self._is_transport else -self.shift)
         self._leaders: dict[int, _Leader] = {}
@@ -92,11 +101,12 @@ class Clock:
             if packet is None or len(waiting) > _MOST_WAITING:
                 self._settle()
             while waiting and (offset := waiting[0][1].offset) is not None:
-                yield _moved(waiting.popleft()[0], offset)
+                ready = waiting.popleft()[0]
+                yield move(ready, round(offset / ready.time_base)) if offset else ready
 
     def _place(self, packet: av.Packet) -> _Stretch:
         index, shown = packet.stream_index, packet.dts if packet.pts is None else packet.pts
-        stamp = packet.dts if self._is_transport else shown  # only a transport stores its dts
+        stamp = packet.dts if self._is_transport else shown  # Only a transport stores its dts.
         leader = self._leaders.get(index)
         if stamp is None or shown is None:
             return leader.stretch if leader else self._followers.get(index, self._newest)
@@ -110,8 +120,8 @@ class Clock:
         elif leader.before and leader.before.is_in_line(time, 1) and not leader.is_in_line(time):
             if leader.stretch is not leader.before.stretch:
                 self._settle()
-            leader = self._leaders[index] = leader.before  # that packet alone was wild
-        elif self._is_transport or packet.is_keyframe:  # other frames may be out of order
+            leader = self._leaders[index] = leader.before  # That packet alone was wild.
+        elif self._is_transport or packet.is_keyframe:  # Other frames may be out of order.
             leader.before = None
             if not leader.is_in_line(time):
                 leader.before = replace(leader, ends=leader.ends.copy())
@@ -139,7 +149,7 @@ class Clock:
             return self._newest
         if not self._is_transport or abs(time - nearest.latest) <= _JUMP:
             return nearest.stretch
-        stretch = self._begin_stretch(time)  # a clock of its own, so it starts where the rest are
+        stretch = self._begin_stretch(time)  # It has its own clock, so it joins the rest here.
         stretch.reached[index] = nearest.latest + _offset(nearest.stretch)
         return stretch
 
@@ -162,7 +172,7 @@ class Clock:
             return own
         self._settle()
         own = leader.stretch
-        for other in near:  # after a wild timestamp, it comes back to the others
+        for other in near:  # After a wild timestamp, a stream comes back to the others.
             place = time + _offset(other.stretch)
             if other.stretch is not own and place >= leader.latest + _offset(own) - _SLIP:
                 return other.stretch
@@ -188,7 +198,7 @@ class Clock:
         if stretch.left and any(
             leader.stretch is stretch.left and _reach(leader) > resumed + _ARRIVAL_SECONDS / 2
             for leader in self._leaders.values()
-        ):  # another stream ran on, and must stay in step with this one
+        ):  # Another stream ran on, and this one must stay in step with it.
             stretch.offset = stretch.left.offset
             for leader in self._leaders.values():
                 if leader.stretch is stretch:
@@ -231,9 +241,8 @@ def _reach(leader: _Leader) -> Fraction:
     return max(leader.ends) + _offset(leader.stretch)
 
 
-def _moved(packet: av.Packet, offset: Fraction) -> av.Packet:
-    if offset:
-        ticks = round(offset / packet.time_base)
-        packet.pts = None if packet.pts is None else packet.pts + ticks
-        packet.dts = None if packet.dts is None else packet.dts + ticks
+def move(packet: av.Packet, ticks: int) -> av.Packet:
+    """Make the packet later by that many ticks, and return it."""
+    packet.pts = None if packet.pts is None else packet.pts + ticks
+    packet.dts = None if packet.dts is None else packet.dts + ticks
     return packet

@@ -1,21 +1,25 @@
-"""The stream parameters that PyAV does not expose.
+"""What FFmpeg knows and PyAV does not expose. All our declarations of FFmpeg are here.
 
 Note [Reaching past PyAV]
 A container's 360° projection, stereo layout, crop, ICC profile and pixel aspect ratio lie in fields
 that PyAV can neither read nor set, and it cannot copy a stream that has no decoder. Its `.pxd`
 files publish where each object keeps its FFmpeg pointer, so this module follows that pointer and
-calls the FFmpeg that PyAV loaded. No other module does. The layouts are those of FFmpeg 7 and 8,
-and any other version is refused.
+calls the FFmpeg that PyAV loaded. No other module does. Each structure is declared only as far as
+the last field that we use. The layouts are those of FFmpeg 8, and any other version is refused.
 """
 
 import ctypes
+import hashlib
+import weakref
 from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void_p
+from fractions import Fraction
 from functools import cache
+from types import SimpleNamespace
 from typing import Any, get_args
 
 import av
 import av.stream
-from av.container import OutputContainer
+from av.container import InputContainer, OutputContainer
 from av.packet import PktSideDataT
 from av.sidedata.sidedata import Type
 from av.stream import Stream
@@ -24,11 +28,11 @@ from mtu_runtime import MtuError
 from mtu_runtime.internal.system import linked_library
 
 SIDE_DATA_KINDS: tuple[str, ...] = get_args(PktSideDataT)
-_KNOWN_LIBAVFORMAT = (61, 62)
+_KNOWN_LIBAVFORMAT = 62
 _POINTER_OFFSET = object.__basicsize__ + ctypes.sizeof(c_void_p)  # past Cython's method table
 
 
-class _SideData(ctypes.Structure):
+class _PacketSideData(ctypes.Structure):
     _fields_ = (("data", c_void_p), ("size", c_size_t), ("kind", c_int))
 
 
@@ -36,34 +40,49 @@ class _FrameSideData(ctypes.Structure):
     _fields_ = (("kind", c_int), ("data", c_void_p), ("size", c_size_t))
 
 
-class _Parameters(ctypes.Structure):
-    """The start of AVCodecParameters."""
+class _Frame(ctypes.Structure):
+    _fields_ = (
+        ("data", c_void_p * 8),
+        ("line_sizes", c_int * 8),
+        ("extended_data", c_void_p),
+        ("size_samples_format_and_type", c_int * 5),
+        ("aspect", c_int * 2),
+    )
 
+
+class _ChannelLayout(ctypes.Structure):
+    _fields_ = (("order_and_count", c_int * 2), ("mask", c_int64), ("opaque", c_void_p))
+
+
+class _CodecParameters(ctypes.Structure):
     _fields_ = (
         ("codec_type", c_int),
         ("codec_id", c_int),
         ("codec_tag", c_uint32),
         ("extradata", c_void_p),
         ("extradata_size", c_int),
-        ("side_data", POINTER(_SideData)),
+        ("side_data", POINTER(_PacketSideData)),
         ("side_data_count", c_int),
         ("format", c_int),
         ("bit_rate", c_int64),
-        ("bits_profile_level_and_size", c_int * 6),
+        ("bits_profile_and_level", c_int * 4),
+        ("size", c_int * 2),
         ("aspect", c_int * 2),
         ("rate", c_int * 2),
         ("field_order_and_colour_tags", c_int * 5),
         ("chroma_location", c_int),
+        ("video_delay", c_int),
+        ("channel_layout", _ChannelLayout),
+        ("sample_rate", c_int),
+        ("block_align", c_int),
     )
 
 
 class _Stream(ctypes.Structure):
-    """The start of AVStream."""
-
     _fields_ = (
         ("av_class", c_void_p),
         ("index_and_id", c_int * 2),
-        ("parameters", POINTER(_Parameters)),
+        ("parameters", POINTER(_CodecParameters)),
         ("private", c_void_p),
         ("time_base", c_int * 2),
         ("start_duration_and_frames", c_int64 * 3),
@@ -72,6 +91,87 @@ class _Stream(ctypes.Structure):
         ("metadata", c_void_p),
         ("rate", c_int * 2),
     )
+
+
+class _IOContext(ctypes.Structure):
+    _fields_ = (
+        ("class_and_buffer", c_void_p * 2),
+        ("buffer_size", c_int),
+        ("cursors_and_callbacks", c_void_p * 6),
+        ("position", c_int64),
+        ("has_ended", c_int),
+        ("error", c_int),
+    )
+
+
+class _FormatContext(ctypes.Structure):
+    _fields_ = (("class_formats_and_private", c_void_p * 4), ("io", POINTER(_IOContext)))
+
+
+_PARAMETERS = POINTER(_CodecParameters)
+# The functions of each library, with the type of the result and then those of the arguments.
+_FUNCTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
+    "avutil": {
+        "av_frame_get_side_data": (POINTER(_FrameSideData), c_void_p, c_int),
+        "av_frame_new_side_data": (POINTER(_FrameSideData), c_void_p, c_int, c_size_t),
+        "av_frame_remove_side_data": (None, c_void_p, c_int),
+    },
+    "avcodec": {
+        "avcodec_get_name": (c_char_p, c_int),
+        "avcodec_parameters_alloc": (_PARAMETERS,),
+        "avcodec_parameters_free": (None, POINTER(_PARAMETERS)),
+        "avcodec_parameters_copy": (c_int, _PARAMETERS, _PARAMETERS),
+        "avcodec_parameters_from_context": (c_int, _PARAMETERS, c_void_p),
+        "av_packet_side_data_new": (
+            POINTER(_PacketSideData),
+            *(c_void_p, c_void_p, c_int, c_size_t, c_int),
+        ),
+    },
+}
+
+
+class EncoderHeader:
+    """What a muxer needs to know of an open encoder. It is a copy, so the encoder can be freed."""
+
+    def __init__(self, encoder: av.VideoCodecContext) -> None:
+        self._parameters = _ffmpeg().avcodec_parameters_alloc()
+        _check_allocation(bool(self._parameters))
+        weakref.finalize(self, _ffmpeg().avcodec_parameters_free, ctypes.byref(self._parameters))
+        status = _ffmpeg().avcodec_parameters_from_context(self._parameters, _pointer(encoder))
+        _check_allocation(status >= 0)
+        self.digest = hashlib.sha256(encoder.extradata or b"").hexdigest()[:16]
+
+    def add_to(self, output: OutputContainer, side_data: dict[str, bytes]) -> Stream:
+        """Add a stream for the packets of this encoder, or of any that is set up like it."""
+        target = _add_stream(output, self._parameters)
+        parameters = _parameters(target)
+        _stream(target).rate = parameters.rate
+        for kind, content in side_data.items():
+            entry = _ffmpeg().av_packet_side_data_new(
+                ctypes.byref(parameters, _CodecParameters.side_data.offset),
+                ctypes.byref(parameters, _CodecParameters.side_data_count.offset),
+                SIDE_DATA_KINDS.index(kind),
+                len(content),
+                0,
+            )
+            _check_allocation(bool(entry))
+            ctypes.memmove(entry.contents.data, content, len(content))
+        return target
+
+
+def add_copy(
+    output: OutputContainer, source: Stream, *, keeps_tag: bool, keeps_block_size: bool
+) -> Stream:
+    """Add a stream for the packets of `source`. Only the muxer decides whether it can hold them."""
+    original = _stream(source)
+    target = _add_stream(output, original.parameters)
+    copy = _stream(target)
+    copy.time_base, copy.rate = original.time_base, original.rate
+    if not keeps_tag:
+        copy.parameters.contents.codec_tag = 0
+    if not keeps_block_size:
+        copy.parameters.contents.block_align = 0
+    return target
 
 
 def codec_name(stream: Stream) -> str | None:
@@ -99,74 +199,87 @@ def stream_side_data(stream: Stream) -> dict[str, bytes]:
     }
 
 
+def frame_aspect(frame: av.VideoFrame) -> Fraction | None:
+    """The shape of one pixel, if the codec states it."""
+    across, down = _Frame.from_address(_pointer(frame)).aspect
+    return Fraction(across, down) if across > 0 < down else None
+
+
+def set_frame_aspect(frame: av.VideoFrame, aspect: Fraction | None) -> None:
+    _Frame.from_address(_pointer(frame)).aspect = (aspect or Fraction(0)).as_integer_ratio()
+
+
 def frame_side_data(frame: av.VideoFrame, kind: Type) -> bytes | None:
-    """PyAV's own way frees an entry's name twice, which a PNG's ICC profile turns into a crash."""
-    entry = _ffmpeg("avutil").av_frame_get_side_data(_pointer(frame), kind.value)
+    """PyAV's own accessor frees an entry's name twice, which crashes on a PNG's ICC profile."""
+    entry = _ffmpeg().av_frame_get_side_data(_pointer(frame), kind.value)
     return ctypes.string_at(entry.contents.data, entry.contents.size) if entry else None
 
 
-def add_copy(output: OutputContainer, source: Stream) -> Stream:
-    """A stream for the packets of `source`. Only the muxer decides whether it can hold them."""
-    target = output.add_data_stream()
-    copy, original = _stream(target), _stream(source)
-    _allocated(_ffmpeg().avcodec_parameters_copy(copy.parameters, original.parameters) >= 0)
-    copy.time_base, copy.rate = original.time_base, original.rate
-    copy.aspect = copy.parameters.contents.aspect
-    if source.type != "data":  # each container has tags of its own, but data is known by no other
-        copy.parameters.contents.codec_tag = 0
-    return target
-
-
-def add_encoded(
-    output: OutputContainer, encoder: av.VideoCodecContext, side_data: dict[str, bytes]
-) -> Stream:
-    """A stream for the packets of an open encoder, or of any that is set up like it."""
-    target = output.add_data_stream()
-    stream, parameters = _stream(target), _parameters(target)
-    filled = _ffmpeg().avcodec_parameters_from_context(stream.parameters, _pointer(encoder))
-    _allocated(filled >= 0)
-    stream.aspect, stream.rate = parameters.aspect, parameters.rate
-    for kind, content in side_data.items():
-        entry = _ffmpeg().av_packet_side_data_new(
-            ctypes.byref(parameters, _Parameters.side_data.offset),
-            ctypes.byref(parameters, _Parameters.side_data_count.offset),
-            SIDE_DATA_KINDS.index(kind),
-            c_size_t(len(content)),
-            0,
-        )
-        _allocated(bool(entry))
+def set_frame_side_data(frame: av.VideoFrame, kind: Type, content: bytes) -> None:
+    """Replace the frame's entries of that kind. Empty content only removes them."""
+    _ffmpeg().av_frame_remove_side_data(_pointer(frame), kind.value)
+    if content:
+        entry = _ffmpeg().av_frame_new_side_data(_pointer(frame), kind.value, len(content))
+        _check_allocation(bool(entry))
         ctypes.memmove(entry.contents.data, content, len(content))
-    return target
+
+
+def failed_read(container: InputContainer) -> int:
+    """The errno of a read that the system refused, or 0. Most demuxers report it as the end."""
+    io = _io(container)
+    return -io.contents.error if io else 0
+
+
+def bytes_read(container: InputContainer) -> int:
+    """How far FFmpeg has read the file or the pipe."""
+    io = _io(container)
+    return int(io.contents.position) if io else 0
 
 
 @cache
-def _ffmpeg(name: str = "avcodec") -> ctypes.CDLL:
+def _ffmpeg() -> SimpleNamespace:
     version = av.library_versions["libavformat"][0]
-    if version not in _KNOWN_LIBAVFORMAT:
+    if version != _KNOWN_LIBAVFORMAT:
         raise MtuError(f"PyAV has libavformat {version}, which is not supported. Install av 18.")
-    library = linked_library(av.stream.__file__, name, av.library_versions[f"lib{name}"][0])
-    if name == "avutil":
-        library.av_frame_get_side_data.restype = POINTER(_FrameSideData)
-    else:
-        library.avcodec_get_name.restype = c_char_p
-        library.av_packet_side_data_new.restype = POINTER(_SideData)
-    return library
+    functions = {}
+    for name, declarations in _FUNCTIONS.items():
+        library = linked_library(av.stream.__file__, name, av.library_versions[f"lib{name}"][0])
+        for symbol, (result, *arguments) in declarations.items():
+            functions[symbol] = function = library[symbol]
+            function.restype, function.argtypes = result, arguments
+    return SimpleNamespace(**functions)
 
 
-def _pointer(wrapper: object) -> c_void_p:
-    _ffmpeg()
-    return c_void_p.from_address(id(wrapper) + _POINTER_OFFSET)
+def _add_stream(output: OutputContainer, parameters: Any) -> Stream:
+    target = output.add_data_stream()
+    stream = _stream(target)
+    _check_allocation(_ffmpeg().avcodec_parameters_copy(stream.parameters, parameters) >= 0)
+    stream.aspect = parameters.contents.aspect
+    return target
+
+
+def _pointer(wrapper: object) -> int:
+    """The address of the FFmpeg structure that a PyAV object wraps."""
+    _ffmpeg()  # This refuses a version whose layouts may differ.
+    address = c_void_p.from_address(id(wrapper) + _POINTER_OFFSET).value
+    if address is None:
+        raise ValueError("The file is closed.")
+    return address
+
+
+def _io(container: InputContainer) -> Any:
+    return _FormatContext.from_address(_pointer(container)).io
 
 
 def _stream(stream: Stream) -> _Stream:
-    _ = stream.index  # PyAV raises here if the container is closed, and the memory freed
-    return ctypes.cast(_pointer(stream), POINTER(_Stream)).contents
+    _ = stream.index  # PyAV raises here if the container is closed and the memory freed.
+    return _Stream.from_address(_pointer(stream))
 
 
 def _parameters(stream: Stream) -> Any:
     return _stream(stream).parameters.contents
 
 
-def _allocated(succeeded: bool) -> None:
+def _check_allocation(succeeded: bool) -> None:
     if not succeeded:
         raise MemoryError

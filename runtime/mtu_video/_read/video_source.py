@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
@@ -16,65 +16,92 @@ from mtu_runtime.internal.sessions import check_size
 from .clock import Excerpt, rising
 from .demuxing import Demuxer, time_of
 from .source import Source
+from .survey import Survey
 
 _USUAL_RATE, _FASTEST_RATE = Fraction(25), 480
-_ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own drop the alpha
+_ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own decoders drop the alpha.
 _MILLISECOND = Fraction(1, 1000)
-_SETTLING_FRAMES = 16  # after a seek, by when the decoder and the times are as in a whole reading
-_LONGEST_GROUP = 1000  # packets held in case the next keyframe comes too late
+# This many frames after a seek, the pictures and the times are those of a whole reading.
+_SETTLING_FRAMES = 16
+_LONGEST_GROUP = 1000  # the most packets that are held while the next keyframe is awaited
 
 
 class VideoSource(Source):
     """`rate` is that of an input with no times of its own, such as raw H.264."""
 
-    def __init__(self, path: Path | None, excerpt: Excerpt, rate: Fraction | None) -> None:
-        self.name, self.files = ("stdin", []) if path is None else (str(path), [path])
-        self.demuxer = Demuxer(path, excerpt)
-        self.container, self.stream = self.demuxer.container, self.demuxer.video
-        if self.stream.width:
-            check_size(self.stream.width, self.stream.height)
-        self.aspect, self.takes_rate = self.stream.sample_aspect_ratio, self.demuxer.is_untimed
-        self._given_rate = rate if self.takes_rate else None
-        self.rate = self._given_rate or _rate_of(self.stream)
-        tick = 1 / self.rate if self._given_rate else self.stream.time_base or 1 / self.rate
-        self._subdivision = math.ceil(tick / _MILLISECOND)  # room between frames that share a time
-        self.time_base = tick / self._subdivision
-        seconds = min(self.demuxer.length, excerpt.end) - excerpt.start
-        counted = self.stream.frames if excerpt == Excerpt() else 0
-        self.frame_count_hint = counted or max(round(seconds * self.rate), 0) or None
-        self._unused: Demuxer | None = self.demuxer
-        self.first_packet = b""
-        super().__init__(excerpt)
+    demuxer: Demuxer
 
-    @property
-    def frames_before_excerpt(self) -> int:
-        began = (self.stream.start_time or 0) * (self.stream.time_base or 0)
-        clock = self.demuxer.clock
-        began -= clock.shift + clock.origin * self.demuxer.is_transport
-        return round((self._time(self.first) - began) * self.rate)
+    def __init__(
+        self, path: Path | None, excerpt: Excerpt, rate: Fraction | None, *, deinterlace: bool
+    ) -> None:
+        self.name, self.files = ("stdin", []) if path is None else (str(path), [path])
+        self.demuxer = demuxer = Demuxer(path, excerpt)
+        stream, self.is_rereadable = demuxer.video, demuxer.is_file
+        self._unused: Demuxer | None = demuxer
+        self._reopened: set[Demuxer] = set()
+        self._survey: Survey | None = None
+        self.aspect, self.takes_rate = stream.sample_aspect_ratio, demuxer.is_untimed
+        self.can_skip = self.is_rereadable and not self.takes_rate
+        self._given_rate = rate if self.takes_rate else None
+        self.rate = self._given_rate or _rate_of(stream)
+        tick = 1 / self.rate if self._given_rate else stream.time_base or 1 / self.rate
+        # A tick of at most a millisecond leaves room to move frames that share a time.
+        self._subdivision = math.ceil(tick / _MILLISECOND)
+        self.time_base = tick / self._subdivision
+        seconds = min(demuxer.length, excerpt.end) - excerpt.start
+        counted = stream.frames if excerpt == Excerpt() else 0
+        self.frame_count_hint = counted or max(round(seconds * self.rate), 0) or None
+        self._slack = max(Fraction(1, 4), 3 / self.rate)
+        super().__init__(excerpt, rate, deinterlace=deinterlace)
+        began = (stream.start_time or 0) * (stream.time_base or 0) - demuxer.clock.shift
+        if demuxer.is_transport:
+            began -= demuxer.clock.origin
+        self.frames_before_excerpt = round((self._time(self.first) - began) * self.rate)
 
     def last_tick(self) -> int:
         demuxer, clock = self.demuxer, self.demuxer.clock
-        end = clock.origin + demuxer.length - clock.shift
-        if demuxer.is_transport or demuxer.is_untimed or not demuxer.length:  # it was a guess
-            with closing(Demuxer(self.files[0], self.excerpt)) as again:
-                count = sum(p.stream_index == self.stream.index for p in again.packets())
-                end = count / self.rate - clock.shift if demuxer.is_untimed else again.reached
+        if demuxer.is_untimed:
+            end = self._surveyed().packet_count / self.rate - clock.shift
+        elif demuxer.is_transport or not demuxer.length:  # FFmpeg has only guessed its length.
+            end = self._surveyed().reached
+        else:
+            end = clock.origin + demuxer.length - clock.shift
         return int(min(end, clock.end) / self.time_base)
 
-    def _frame_name(self, frame: av.VideoFrame, index: int | None) -> str:
-        return (
-            f"{f'{frame.time:.3f} s' if index is None else f'frame {index + 1}'} of '{self.name}'"
-        )
+    def close(self) -> None:
+        # A thread may still be waiting on a pipe, and closing it would free what that thread uses.
+        if self.is_rereadable or self._unread is not None:
+            for demuxer in (self.demuxer, *self._reopened):
+                demuxer.close()
+        super().close()
+
+    @contextmanager
+    def _reopen(self) -> Iterator[Demuxer]:
+        demuxer = Demuxer(self.files[0], self.excerpt, self.demuxer)
+        self._reopened.add(demuxer)
+        try:
+            yield demuxer
+        finally:
+            self._reopened.discard(demuxer)
+            demuxer.close()
+
+    def _surveyed(self) -> Survey:
+        if self._survey is None:
+            with self._reopen() as demuxer:
+                self._survey = Survey.of(demuxer, self._slack)
+        return self._survey
 
     def _read(self, start: int | None, lead: int) -> Iterator[av.VideoFrame]:
-        clock = self.demuxer.clock
+        clock, stream = self.demuxer.clock, self.demuxer.video
+        if stream.width:
+            check_size(stream.width, stream.height)
+        if start is not None and self.can_skip and self.demuxer.seeks_by_byte:
+            self._surveyed()
         wanted = clock.start if start is None else start * self.time_base
         needed = lead + _SETTLING_FRAMES
         margin = 2 * needed / self.rate
         while True:
-            can_skip = self.is_rereadable and not self.takes_rate
-            skips = can_skip and wanted - margin > self._input_start()
+            skips = self.can_skip and wanted - margin > self._input_start()
             frames = self._decoded(Fraction(wanted - margin) if skips else None, wanted)
             earlier: deque[av.VideoFrame] = deque(maxlen=lead)
             passed, found = 0, []
@@ -87,17 +114,20 @@ class VideoSource(Source):
                     earlier.append(frame)
             if not skips or passed >= needed:
                 break
-            margin *= 8  # the rate is lower here, or the keyframe was not a true one
+            margin *= 8  # The rate is lower here, or the keyframe was not a true one.
         while earlier:
             yield earlier.popleft()
         for frame in chain(found, frames):
             if self._time(frame) >= clock.end:
                 return
+            if (frame.duration - 1) * self.time_base > clock.end - self._time(frame) + self._slack:
+                # A still picture must not outlast the excerpt.
+                frame.duration = math.ceil((clock.end - self._time(frame)) / self.time_base)
             yield frame
 
     def _input_start(self) -> Fraction:
         clock = self.demuxer.clock
-        return clock.origin * (not self.demuxer.is_transport) - clock.shift
+        return -clock.shift if self.demuxer.is_transport else clock.origin - clock.shift
 
     def _time(self, frame: av.VideoFrame) -> Fraction:
         assert frame.pts is not None
@@ -106,19 +136,18 @@ class VideoSource(Source):
     def _decoded(
         self, skip_to: Fraction | None, wanted: float | Fraction
     ) -> Iterator[av.VideoFrame]:
-        demuxer, self._unused = self._unused or Demuxer(self.files[0], self.excerpt), None
-        frames = self._timed(demuxer, self._decode(demuxer, skip_to, wanted))
-        if demuxer.container.format.name == "yuv4mpegpipe":  # no frame of a pipe should wait
+        frames = self._timed(self._decode(skip_to, wanted))
+        if self.demuxer.format_name == "yuv4mpegpipe":  # No frame of a pipe should wait.
             return frames
         usual = max(round(1 / (self.rate * self.time_base)), 1)
         return rising(frames, usual, min(math.ceil(_MILLISECOND / self.time_base), usual))
 
-    def _timed(self, demuxer: Demuxer, frames: Iterator[av.VideoFrame]) -> Iterator[av.VideoFrame]:
-        """In our ticks, where the input has a time for the frame."""
+    def _timed(self, frames: Iterator[av.VideoFrame]) -> Iterator[av.VideoFrame]:
+        """Give each frame its time in our ticks, where the input has one for it."""
         # AVI stores no presentation times, and some MP4 files hold decoding times in their place.
-        is_avi, distrust = demuxer.container.format.name == "avi", 0
+        is_avi, distrust = self.demuxer.format_name == "avi", 0
         last_pts = last_dts = None
-        counted = round(-demuxer.clock.shift / self.time_base)
+        counted = round(-self.demuxer.clock.shift / self.time_base)
         for frame in frames:
             pts, dts = frame.pts, frame.dts
             if None not in (pts, dts, last_pts, last_dts) and pts < last_pts and dts > last_dts:  # type: ignore[operator]
@@ -129,32 +158,51 @@ class VideoSource(Source):
             frame.duration = (1 if self._given_rate else frame.duration) * self._subdivision
             frame.pts = None if stamp is None else stamp * self._subdivision
             if self.takes_rate:
+                if frame.interlaced_frame and 2 * frame.duration * self.time_base * self.rate == 1:
+                    frame.duration *= 2  # It came as two packets, and has the length of the first.
+                    self.pairs_fields = True
                 frame.pts = counted
                 counted += frame.duration or round(1 / (self.rate * self.time_base))
             yield frame
 
     def _decode(
-        self, demuxer: Demuxer, skip_to: Fraction | None, wanted: float | Fraction
+        self, skip_to: Fraction | None, wanted: float | Fraction
     ) -> Iterator[av.VideoFrame]:
-        decoder = self._decoder(demuxer.video)
+        with ExitStack() as openings:
+            demuxer, packets, survey = self._packets(skip_to, openings)
+            decoder = self._decoder(demuxer.video)
+            if skip_to is not None:
+                self._learn_encoder(decoder)
+            opening = _Opening() if skip_to is None else None
+            for packet in chain(packets, [None]):
+                self.first_packet = self.first_packet or bytes(packet or b"")
+                frames, is_damaged = _decode_packet(decoder, packet)
+                if opening and not opening.is_over:
+                    is_damaged &= opening.note(packet, frames)
+                    if opening.lost and not self.excerpt.start:
+                        self._warn(
+                            f"'{self.name}' begins between two keyframes, so its first frames "
+                            "cannot be decoded."
+                        )
+                if is_damaged and (skip_to is None or demuxer.reached > wanted):
+                    self._warn_of_damage()
+                yield from frames
+            if survey.is_damaged if survey else demuxer.is_damaged(self._slack):
+                self._warn_of_damage()
+
+    def _packets(
+        self, skip_to: Fraction | None, openings: ExitStack
+    ) -> tuple[Demuxer, Iterator[av.Packet], Survey | None]:
+        """The picture's packets from a keyframe before `skip_to`, and any survey that led there."""
+        if skip_to is not None and self._survey and self._survey.landmarks:
+            demuxer = openings.enter_context(self._reopen())
+            if found := self._survey.video_from(demuxer, skip_to):
+                return demuxer, _from_keyframe(found, skip_to), self._survey
+        demuxer, self._unused = self._unused or openings.enter_context(self._reopen()), None
         if skip_to is not None:
-            self._learn_encoder(decoder)
             demuxer.seek(skip_to)
         packets = (p for p in demuxer.packets() if p.stream_index == demuxer.video.index)
-        for packet in chain(
-            packets if skip_to is None else _from_keyframe(packets, skip_to), [None]
-        ):
-            self.first_packet = self.first_packet or bytes(packet or b"")
-            try:
-                frames = decoder.decode(packet)
-                damaged = any(frame.is_corrupt for frame in frames)
-            except av.FFmpegError:
-                frames, damaged = [], True
-            if damaged and (skip_to is None or demuxer.reached > wanted):
-                self._warn_of_damage()
-            yield from frames
-        if demuxer.is_damaged(slack=max(Fraction(1, 4), 3 / self.rate)):
-            self._warn_of_damage()
+        return demuxer, packets if skip_to is None else _from_keyframe(packets, skip_to), None
 
     def _decoder(self, stream: av.VideoStream) -> Any:
         decoder: Any = stream.codec_context
@@ -170,18 +218,42 @@ class VideoSource(Source):
 
     def _learn_encoder(self, decoder: Any) -> None:
         """Only the first packet names the encoder, whose known faults the decoder makes up for."""
-        with (
-            closing(Demuxer(self.files[0], self.excerpt)) as again,
-            suppress(av.FFmpegError, IndexError, StopIteration),
-        ):
+        with self._reopen() as again, suppress(av.FFmpegError, IndexError, StopIteration):
             decoder.decode(next(again.container.demux(again.video)))
             decoder.decode(None)
         decoder.flush_buffers()
 
     def _warn_of_damage(self) -> None:
-        warning = f"'{self.name}' is truncated or damaged. The frames that decode were kept."
-        if warning not in self.warnings:
-            self.warnings.append(warning)
+        self._warn(f"'{self.name}' is truncated or damaged. The frames that decode were kept.")
+
+
+class _Opening:
+    """Watches a stream up to its first picture, since a recording may begin between keyframes."""
+
+    def __init__(self) -> None:
+        self.is_over = self.lost = False
+        self._has_keyframe = self._has_orphans = False
+
+    def note(self, packet: av.Packet | None, frames: list[av.VideoFrame]) -> bool:
+        """Return whether the packet should have decoded."""
+        if packet is not None and not self._has_keyframe:
+            self._has_keyframe = packet.is_keyframe
+            self._has_orphans |= not (packet.is_keyframe or packet.is_discard)
+        if frames:
+            self.is_over = True
+            self.lost = self._has_orphans and self._has_keyframe and frames[0].key_frame
+        return self._has_keyframe or bool(frames)
+
+
+def _decode_packet(decoder: Any, packet: av.Packet | None) -> tuple[list[av.VideoFrame], bool]:
+    """The frames, and whether the packet was damaged."""
+    try:
+        frames = decoder.decode(packet)
+    except MemoryError:
+        raise
+    except av.FFmpegError:
+        return [], True
+    return frames, any(frame.is_corrupt for frame in frames)
 
 
 def _rate_of(stream: av.VideoStream) -> Fraction:

@@ -18,10 +18,14 @@ class Arranger:
         steps: list[Step] = []
         if matrix:
             across, down = (matrix[3], matrix[1]) if self.swaps_sides else (matrix[0], matrix[4])
-            steps += [("transpose", "cclock_flip")] * self.swaps_sides
-            steps += [("hflip", "")] * (across < 0) + [("vflip", "")] * (down < 0)
+            turns = (
+                (("transpose", "cclock_flip"), self.swaps_sides),
+                (("hflip", ""), across < 0),
+                (("vflip", ""), down < 0),
+            )
+            steps += [step for step, is_needed in turns if is_needed]
             steps += [("sidedata", "mode=delete:type=DISPLAYMATRIX")]
-        if matrix or compare:  # an encoder would declare it, though the eyes have moved
+        if matrix or compare:  # An encoder would declare a stereo layout that no longer holds.
             steps += [("sidedata", "mode=delete:type=STEREO3D"), ("copy", "")]
         layout = layout_of(first.format.name)
         odd = first.width % 2 ** layout.shifts[0] or first.height % 2 ** layout.shifts[1]

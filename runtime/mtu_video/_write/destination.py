@@ -18,15 +18,13 @@ from .._read.image_names import (
     number_of,
     numbered,
 )
-from .._read.image_source import ImageSource
 from .._read.opening import PIPE
 from .._read.source import Source
 from .encoders import Quality, choose_encoding
-from .image_output import ImageOutput
+from .image_output import TIFF_SUFFIXES, ImageOutput, stacked
 from .muxing import MP4_MUXERS, MUXERS
 from .output import Output
 from .video_output import VideoOutput
-from .video_settings import video_of
 
 MARK, PARTIAL = ".deblurred", ".partial"
 
@@ -35,7 +33,7 @@ def default_output(source: Source, quality: Quality) -> str:
     if not source.files:
         return PIPE
     path = Path(source.name)
-    if isinstance(source, ImageSource):
+    if source.images:
         if source.files == [path]:
             return str(path.with_name(f"{path.stem}{MARK}{_image_suffix(path)}"))
         return f"{(path if path.is_dir() else path.parent).resolve()}{MARK}{os.sep}"
@@ -43,8 +41,8 @@ def default_output(source: Source, quality: Quality) -> str:
 
 
 def default_suffix(source: Source, quality: Quality) -> str:
-    """The input's own, unless Matroska serves better."""
-    suffix, stream = Path(source.name).suffix, video_of(source)
+    """The input's own suffix, unless Matroska serves better."""
+    suffix, stream = Path(source.name).suffix, source.stream
     muxer = MUXERS.get(suffix.lower())
     if muxer in (*MP4_MUXERS, "matroska"):
         return suffix
@@ -59,9 +57,13 @@ def default_suffix(source: Source, quality: Quality) -> str:
     return ".mkv" if own.losses or (is_deep and own.encoder in ("libx264", "libsvtav1")) else suffix
 
 
-def open_output(source: Source, suffix: str, quality: Quality, *, compare: bool) -> Output:
-    kind = VideoOutput if suffix in MUXERS else ImageOutput
-    return kind(source, suffix, quality, compare=compare)
+def open_output(
+    source: Source, suffix: str, quality: Quality, *, compare: bool, gpu: int = 0
+) -> Output:
+    """`gpu` is for an encoder that runs on one."""
+    if suffix in MUXERS:
+        return VideoOutput(source, suffix, quality, compare=compare, gpu=gpu)
+    return ImageOutput(source, suffix, quality, compare=compare)
 
 
 class Destination:
@@ -76,28 +78,30 @@ class Destination:
         self.path = path if is_folder or not self.is_sequence else path.parent
         self.pattern = None if is_folder else path
         self._check_kind(path, is_folder=is_folder)
-        chosen = source.chosen if isinstance(source, ImageSource) else []
+        chosen = source.images
         self._inputs = chosen if len({file.stem for file in chosen}) == len(chosen) else []
         self.suffix = Path(name if self._is_video else self._image_name(0)).suffix.lower()
         inputs = {_identity(file) for file in (*source.files, *protected) if file.exists()}
-        if any(_identity(file) in inputs for file in self._existing()):
+        if any(_identity(file) in inputs for file in self.existing()):
             raise MtuError(f"'{name}' would overwrite the input. Choose another -o.")
 
     def refuse_existing(self) -> None:
-        if self._existing():
+        if self.existing():
             raise MtuError(f"'{self.name}' exists. Choose another -o, or pass --overwrite.")
 
     def commit(self, made: Path, *, partial: bool, overwrite: bool) -> Path:
         """Move a video, or a folder of images named 0, 1, 2 and so on, into its place."""
         path = self.path
-        if not self._is_video:
+        if not (self._is_video or self.is_sequence) and len(self._source.images) > 1:
+            made = stacked(made)
+        elif not self._is_video:
             for image in list(made.iterdir()):
                 replace(image, made / self._image_name(int(image.name)))
             made = made if self.is_sequence else made / self._image_name(0)
         if partial:
             path = _free_name(path, PARTIAL, is_folder=self.is_sequence)
         elif not self.is_sequence and not overwrite and os.path.lexists(path):
-            path = _free_name(path, ".new", is_folder=False)  # it appeared while we worked
+            path = _free_name(path, ".new", is_folder=False)  # Another program made it meanwhile.
         sync(made)
         if path.is_dir():
             for image in made.iterdir():
@@ -108,12 +112,13 @@ class Destination:
         sync(path.parent)
         return path
 
-    def _existing(self) -> list[Path]:
+    def existing(self) -> list[Path]:
+        """The files that the output would replace or mix with."""
         if self.pattern is None:
             return images_in(self.path) if self.path.is_dir() else []
         if self.is_sequence:
             return images_like(self.pattern)
-        return [self.path] * os.path.lexists(self.path)
+        return [self.path] if os.path.lexists(self.path) else []
 
     def _check_kind(self, path: Path, *, is_folder: bool) -> None:
         name, source = self.name, self._source
@@ -129,8 +134,8 @@ class Destination:
             raise MtuError(
                 f"Cannot tell a format from '{name}'. End it in {', '.join(MUXERS)} or .png."
             )
-        one_image = isinstance(source, ImageSource) and len(source.chosen) == 1
-        if not (self._is_video or self.is_sequence or one_image):
+        holds_pages = path.suffix.lower() in TIFF_SUFFIXES and len(set(source.images)) == 1
+        if not (self._is_video or self.is_sequence or len(source.images) == 1 or holds_pages):
             raise MtuError(
                 f"'{name}' is one image. Give a folder, or a pattern such as frame_%04d.png."
             )

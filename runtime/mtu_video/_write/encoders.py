@@ -1,14 +1,17 @@
-"""Choosing an encoder, a pixel format and options that keep what the input holds."""
+"""Choosing an encoder and a pixel format that keep what the input holds."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import av
 
 from mtu_runtime import MtuError
 
-from .._metadata.side_data import has_camcorder_data, hdr_options
 from .._pixels.float_frames import is_float
-from .._pixels.pixel_formats import Layout, layout_of
+from .._pixels.pixel_formats import LOSS_KINDS, Layout, layout_of, losses_between
+from .encoder_options import EXACT, LOSSLESS_OPTIONS, options_for
+from .encoder_options import Quality as Quality
+from .nvenc import coded_layout, is_nvenc
 
 _H26X = ("libx264", "libx265")
 _LOSSY_CHOICES = {
@@ -16,35 +19,18 @@ _LOSSY_CHOICES = {
     "nut": (*_H26X, "ffv1"),
     "avi": ("libx264", "ffv1"),
     "mov": (*_H26X, "prores_ks"),
-    "webm": ("libvpx-vp9", "libsvtav1"),  # PyAV's VP9 stops at 8 bits
+    "webm": ("libvpx-vp9", "libsvtav1"),  # PyAV's VP9 stops at 8 bits.
     "flv": ("libx264",),
     "yuv4mpegpipe": ("rawvideo",),
 }
-_EXACT = ("ffv1", "png", "rawvideo", "qtrle", "huffyuv", "ffvhuff", "utvideo", "magicyuv")
-_LOSSLESS_OPTIONS = {
-    "libx264": {"qp": "0"},
-    "libx264rgb": {"qp": "0"},
-    "libx265": {"x265-params": "lossless=1"},
-    "libvpx-vp9": {"lossless": "1"},
-    "h264_nvenc": {"tune": "lossless"},
-    "hevc_nvenc": {"tune": "lossless"},
-} | {name: {} for name in _EXACT}
-# The CRFs come from benchmarks/default_quality.py.
-_DEFAULT_OPTIONS = {
-    "libx264": {"crf": "18"},
-    "libx264rgb": {"crf": "18"},
-    "libx265": {"crf": "18"},
-    "libvpx-vp9": {"crf": "24", "cpu-used": "3", "row-mt": "1"},
-    "libsvtav1": {"crf": "24"},
-    "prores_ks": {"profile": "auto", "qscale": "3"},
+# These serve an FFmpeg that was built without any of the usual encoders for a container.
+_LAST_RESORTS = {
+    "mp4": ("libsvtav1", "libvpx-vp9", "libopenh264", "mpeg4"),
+    "mpegts": ("libopenh264", "mpeg2video"),
+    "webm": ("libaom-av1", "libvpx"),
+    "flv": ("libopenh264", "flv"),
 }
-_UNMEASURED_CRF = "12"
-_PARAMETER_LISTS = {
-    "libx264": "x264-params",
-    "libx265": "x265-params",
-    "libsvtav1": "svtav1-params",
-}
-_ALPHA_KEEPERS = (*_EXACT, "prores_ks", "prores", "prores_aw", "libvpx-vp9", "libvpx")
+_ALPHA_KEEPERS = (*EXACT, "prores_ks", "prores", "prores_aw", "libvpx-vp9", "libvpx")
 _ODD_SIZE_KEEPERS = ("ffv1", "rawvideo", "libvpx-vp9", "libvpx", "mjpeg", "prores_ks")
 _SHORTEST_SIDES = {"libx265": 16, "libsvtav1": 4}
 _SAME_FAMILY = {"hevc": "libx265", "ffv1": "ffv1"}
@@ -55,65 +41,72 @@ _PIPE_FORMATS = [
 
 
 @dataclass(frozen=True)
-class Quality:
-    """What the user asked of the encoder."""
-
-    codec: str | None = None
-    crf: float | None = None
-    preset: str | None = None
-    lossless: bool = False
-    pixel_format: str | None = None
-
-
-@dataclass(frozen=True)
 class Encoding:
     encoder: str
     pixel_format: str
     options: dict[str, str]
     losses: list[str]
     notices: list[str] = field(default_factory=list)
+    codes_fields: bool = True  # whether interlaced frames are coded as such
 
     @property
-    def is_h264(self) -> bool:
-        return av.Codec(self.encoder, "w").canonical_name == "h264"
+    def codec(self) -> str:
+        return av.Codec(self.encoder, "w").canonical_name
+
+    def takes_size(self, width: int, height: int) -> bool:
+        return _takes_size(self.encoder, self.pixel_format, width, height)
 
 
 def choose_encoding(
     frame: av.VideoFrame, muxer: str, quality: Quality, source_codec: str | None
 ) -> Encoding:
-    """--crf and --preset have no say in the encoder or the format."""
+    """--crf, --bitrate and --preset have no say in the encoder or the format."""
+    return next(encodings(frame, muxer, quality, source_codec))
+
+
+def encodings(
+    frame: av.VideoFrame, muxer: str, quality: Quality, source_codec: str | None
+) -> Iterator[Encoding]:
+    """The best encoding, and then the forms that are left to try if a GPU refuses it."""
     source = layout_of(frame.format.name)
-    encoders = _encoders(muxer, quality, source_codec)
-    pairs = _pairs(encoders, frame, quality.pixel_format)
+    encoders, notices = _encoders(muxer, quality, source_codec)
+    # Grey has no chroma to keep, and 4:2:0 plays everywhere.
+    usual_shifts = (1, 1) if source.family == "gray" else source.shifts
 
     def cost(pair: tuple[str, str]) -> tuple[object, ...]:
-        layout = layout_of(pair[1])
+        layout = _kept_layout(*pair)
+        lost = losses_between(source, layout)
         return (
-            [bool(loss) for loss in _losses(source, layout)],
+            [kind in lost for kind in LOSS_KINDS],
             quality.lossless and layout != source,
-            pair[0] == "libx264" and layout.bits > 8,  # next to no hardware decodes that
+            pair[0] == "libx264" and layout.bits > 8,  # Next to no hardware decodes that.
             encoders.index(pair[0]),
-            (layout.family == "gbr") != (source.family == "gbr" and pair[0] in _EXACT),
+            (layout.family == "gbr") != (source.family == "gbr" and _keeps_rgb(pair[0], quality)),
             layout.family != source.family,
             abs(layout.bits - source.bits),
-            abs(sum(layout.shifts) - sum(source.shifts)),
+            abs(sum(layout.shifts) - sum(usual_shifts)),
             layout.alpha,
             pair[1].startswith("yuvj") != (pair[0] == "mjpeg"),
+            layout != layout_of(pair[1]),
         )
 
-    encoder, form = min(pairs, key=cost)
-    layout = layout_of(form)
-    losses = [loss for loss in _losses(source, layout) if loss]
-    if quality.lossless and (layout.family == "gbr") != (source.family == "gbr"):
-        losses.append("the exact colours")
-    if quality.lossless and losses:
-        remedy = "Leave out --pix-fmt" if quality.pixel_format else "Write .mkv, with no --codec"
-        raise MtuError(f"--lossless would lose {' and '.join(losses)} with {encoder}. {remedy}.")
-    notices: list[str] = []
-    options = _options(encoder, quality, frame, notices)
-    encoding = Encoding(encoder, form, options, [] if quality.pixel_format else losses, notices)
-    notices += _hard_to_play(encoding, frame, quality)
-    return encoding
+    pairs = sorted(_pairs(encoders, frame, quality.pixel_format), key=cost)
+    encoder, best = pairs[0]
+    options, option_notices = options_for(encoder, quality, frame)
+    forms = {_kept_layout(encoder, best): best}
+    if is_nvenc(encoder) and not quality.lossless:
+        for _, form in pairs:
+            forms.setdefault(coded_layout(form), form)
+    for layout, form in forms.items():
+        losses = _losses(source, layout, encoder, quality)
+        encoding = Encoding(encoder, form, options, losses, notices + option_notices)
+        if form != best:
+            encoding.notices.append(f"This GPU does not encode {best}, so it gets {form}.")
+        encoding.notices.extend(_hard_to_play(encoding, layout, frame, quality))
+        yield encoding
+        if is_nvenc(encoder) and frame.interlaced_frame:
+            notice = "This GPU does not encode fields, so it codes the frames as progressive."
+            yield replace(encoding, codes_fields=False, notices=[*encoding.notices, notice])
 
 
 def checked_pixel_format(name: str) -> str:
@@ -125,21 +118,37 @@ def checked_pixel_format(name: str) -> str:
     raise MtuError(f"--pix-fmt '{name}' is no pixel format. Try yuv420p, or yuv420p10le.")
 
 
-def _encoders(muxer: str, quality: Quality, source_codec: str | None) -> list[str]:
+def _encoders(
+    muxer: str, quality: Quality, source_codec: str | None
+) -> tuple[list[str], list[str]]:
+    """The encoders to choose among, best first, and a notice if the very best is missing."""
     if quality.codec:
         encoder = _named_encoder(quality.codec)
-        if quality.lossless and encoder not in _LOSSLESS_OPTIONS:
+        if quality.lossless and encoder not in LOSSLESS_OPTIONS:
             raise MtuError(f"{encoder} has no lossless mode. Leave out --codec or --lossless.")
-        return [encoder]
+        return [encoder], []
     choices = list(_LOSSY_CHOICES.get(muxer, _H26X))
     if quality.lossless and "libx264" in choices:
         choices.insert(1, "libx264rgb")
         choices += {"mp4": ["libvpx-vp9", "ffv1"], "mov": ["png"]}.get(muxer, [])
     if source_codec == "prores" and "prores_ks" in choices and not quality.lossless:
-        # An editor wants it back, though the encoder stops at 10 bits.
-        return ["prores_ks", *(choices if quality.pixel_format else [])]
+        # An editor wants ProRes back, though its encoder stops at 10 bits.
+        choices = ["prores_ks", *(choices if quality.pixel_format else [])]
     choices.sort(key=lambda choice: choice != _SAME_FAMILY.get(source_codec or ""))
-    return [choice for choice in choices if not quality.lossless or choice in _LOSSLESS_OPTIONS]
+
+    def usable(names: list[str]) -> list[str]:
+        return [
+            n
+            for n in names
+            if _video_encoder(n) and (n in LOSSLESS_OPTIONS or not quality.lossless)
+        ]
+
+    found = usable(choices) or usable(list(_LAST_RESORTS.get(muxer, ())))
+    if not found:
+        raise MtuError(f"This FFmpeg has no {choices[0]}. Write .mkv, or name another --codec.")
+    if _video_encoder(choices[0]):
+        return found, []
+    return found, [f"This FFmpeg has no {choices[0]}, so another encoder takes its place."]
 
 
 def _pairs(encoders: list[str], frame: av.VideoFrame, wanted: str | None) -> list[tuple[str, str]]:
@@ -156,15 +165,39 @@ def _pairs(encoders: list[str], frame: av.VideoFrame, wanted: str | None) -> lis
     return [pair for pair in pairs if wanted in (None, pair[1])]
 
 
-def _hard_to_play(encoding: Encoding, frame: av.VideoFrame, quality: Quality) -> list[str]:
-    layout = layout_of(encoding.pixel_format)
+def _kept_layout(encoder: str, pixel_format: str) -> Layout:
+    return coded_layout(pixel_format) if is_nvenc(encoder) else layout_of(pixel_format)
+
+
+def _keeps_rgb(encoder: str, quality: Quality) -> bool:
+    return encoder in EXACT or (quality.lossless and is_nvenc(encoder))
+
+
+def _losses(source: Layout, kept: Layout, encoder: str, quality: Quality) -> list[str]:
+    """The losses that need a notice. Raises MtuError if --lossless forbids them."""
+    losses = list(losses_between(source, kept).values())
+    if quality.lossless and (kept.family == "gbr") != (source.family == "gbr"):
+        losses.append("the exact colours")
+    if quality.lossless and losses:
+        remedy = "Leave out --pix-fmt" if quality.pixel_format else "Write .mkv, with no --codec"
+        raise MtuError(f"--lossless would lose {' and '.join(losses)} with {encoder}. {remedy}.")
+    if quality.pixel_format:  # The user knows what that format loses, but not what NVENC does.
+        foreseen = losses_between(source, layout_of(quality.pixel_format)).values()
+        return [loss for loss in losses if loss not in foreseen]
+    return losses
+
+
+def _hard_to_play(
+    encoding: Encoding, layout: Layout, frame: av.VideoFrame, quality: Quality
+) -> list[str]:
     chroma = (
         {(1, 0): "4:2:2", (0, 0): "4:4:4"}.get(layout.shifts) if layout.family != "gray" else ""
     )
-    if encoding.is_h264 and (chroma or layout.bits > 8):
+    if encoding.codec == "h264" and (chroma or layout.bits > 8):
         kind, plain = f"{chroma or '10-bit'} H.264", "yuv420p"
-    elif encoding.encoder == "libx265" and (chroma or layout.bits > 10) and not quality.lossless:
-        kind, plain = f"{chroma or '12-bit'} HEVC", "yuv420p10le" if layout.bits > 8 else "yuv420p"
+    elif encoding.codec == "hevc" and (chroma or layout.bits > 10) and not quality.lossless:
+        deep = "yuv420p10le" if encoding.encoder == "libx265" else "p010le"
+        kind, plain = f"{chroma or '12-bit'} HEVC", deep if layout.bits > 8 else "yuv420p"
     else:
         return []
     remedy = f"--pix-fmt {plain} would play there"
@@ -177,93 +210,41 @@ def _hard_to_play(encoding: Encoding, frame: av.VideoFrame, quality: Quality) ->
     return [f"The output is {kind}, which many phones, TVs and browsers do not play. {remedy}."]
 
 
-def _named_encoder(name: str) -> str:
+def _video_encoder(name: str) -> av.Codec | None:
     try:
         codec = av.Codec(name, "w")
-        if codec.type == "video":
-            return codec.name
     except ValueError:
-        pass
+        return None
+    return codec if codec.type == "video" else None
+
+
+def _named_encoder(name: str) -> str:
+    if codec := _video_encoder(name):
+        return codec.name
+    usual = ("libx264", "libx265", "libsvtav1", "libvpx-vp9", "prores_ks", "ffv1", "h264_nvenc")
     raise MtuError(
-        f"--codec '{name}' is no video encoder here. Try libx264, libx265, libsvtav1, libvpx-vp9, "
-        "prores_ks, ffv1 or h264_nvenc."
+        f"--codec '{name}' is no video encoder here. "
+        f"Try one of {', '.join(filter(_video_encoder, usual))}."
     )
 
 
 def _formats(encoder: str, frame: av.VideoFrame, unusual_too: bool) -> list[str]:
-    if min(frame.width, frame.height) < _SHORTEST_SIDES.get(encoder, 1):
-        return []
     listed = av.Codec(encoder, "w").video_formats
     names = (
         [f.name for f in listed if f.components and not f.has_palette] if listed else _PIPE_FORMATS
     )
-
-    def fits(layout: Layout) -> bool:
-        odd = frame.width % 2 ** layout.shifts[0] or frame.height % 2 ** layout.shifts[1]
-        return (not odd or encoder in _ODD_SIZE_KEEPERS) and (
-            not layout.alpha or encoder in _ALPHA_KEEPERS
-        )
-
-    unusual = ("mono", "ya") if encoder in _EXACT else ("gray",)  # few players show these
+    unusual = ("mono", "ya") if encoder in EXACT else ("gray",)  # Few players show these.
     usual = (name for name in names if not (name.startswith(unusual) or is_float(name)))
-    return [name for name in (names if unusual_too else usual) if fits(layout_of(name))]
-
-
-def _losses(source: Layout, kept: Layout) -> list[str]:
-    """Gravest first, and empty where nothing is lost."""
-    coarser = any(new > old for new, old in zip(kept.shifts, source.shifts, strict=True))
     return [
-        "the colour" * (kept.family == "gray" != source.family),
-        "the alpha channel" * (source.alpha > kept.alpha),
-        "chroma detail" * (coarser and source.family != "gray"),
-        f"the depth beyond {kept.bits} bits" * (kept.bits < source.bits),
+        name
+        for name in (names if unusual_too else usual)
+        if _takes_size(encoder, name, frame.width, frame.height)
+        and (encoder in _ALPHA_KEEPERS or not layout_of(name).alpha)
     ]
 
 
-def _lookahead(encoder: str, preset: str | None) -> str:
-    """Frames inside the encoder are lost if the run is killed, so it may hold only so many."""
-    slowest = ("slower", "veryslow", "placebo")
-    if encoder == "libx264" and preset in (None, "fast", "medium", "slow", *slowest):
-        return f"rc-lookahead={22 if preset in slowest else 30}:sync-lookahead=0"
-    return "rc-lookahead=20" * (encoder == "libx265" and preset in slowest)
-
-
-def _options(
-    encoder: str, quality: Quality, frame: av.VideoFrame, notices: list[str]
-) -> dict[str, str]:
-    def does_not_apply(option: str) -> None:
-        if quality.codec:
-            raise MtuError(f"{encoder} takes no {option}. Leave it out, or choose another --codec.")
-        notices.append(
-            f"{option} does not apply: this output is {encoder}, which has no such setting."
-        )
-
-    options = dict((_LOSSLESS_OPTIONS if quality.lossless else _DEFAULT_OPTIONS).get(encoder, {}))
-    own = {option.name for option in av.CodecContext.create(encoder, "w").supported_options.private}
-    rate_control = next((name for name in ("crf", "cq") if name in own), None)  # cq is NVENC's
-    if quality.crf is not None and not rate_control:
-        does_not_apply("--crf")
-    if rate_control and not quality.lossless:
-        chosen = options.get("crf", _UNMEASURED_CRF) if quality.crf is None else f"{quality.crf:g}"
-        options[rate_control] = chosen
-    elif not quality.lossless and encoder not in (*_EXACT, *_DEFAULT_OPTIONS):
-        options |= {"flags": "+qscale", "global_quality": "236", "qmax": "2"}  # ffmpeg's -q:v 2
-    if quality.preset and "preset" not in own:
-        does_not_apply("--preset")
-    elif quality.preset and encoder == "libsvtav1" and quality.preset.isalpha():
-        does_not_apply(f"--preset {quality.preset}")  # its presets are numbers
-    elif quality.preset:
-        options["preset"] = quality.preset
-    if "a53cc" in own:
-        options["a53cc"] = "1"
-    if "udu_sei" in own and has_camcorder_data(frame):
-        options["udu_sei"] = "1"
-    if name := _PARAMETER_LISTS.get(encoder):
-        entries = [
-            options.get(name, ""),
-            "log-level=none" * (encoder == "libx265"),
-            _lookahead(encoder, quality.preset),
-            *hdr_options(frame, encoder),
-        ]
-        options[name] = ":".join(filter(None, entries))
-    return options
+def _takes_size(encoder: str, pixel_format: str, width: int, height: int) -> bool:
+    across, down = _kept_layout(encoder, pixel_format).shifts
+    is_odd = width % 2**across or height % 2**down
+    is_large_enough = min(width, height) >= _SHORTEST_SIDES.get(encoder, 1)
+    return is_large_enough and (not is_odd or encoder in _ODD_SIZE_KEEPERS)

@@ -3,10 +3,11 @@
 import heapq
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from io import BytesIO
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,12 @@ from av.rational import AVRational
 from av.stream import Disposition, Stream
 
 from .._metadata.tags import OUR_NAME
-from .._read.demuxing import local_url
-from .._read.libav import add_encoded
-from .._read.video_source import VideoSource
+from .._read.clock import move
+from .._read.demuxing import is_cover, local_url
+from .._read.libav import EncoderHeader
+from .reading_back import Tally, Written
 from .side_streams import Carrier
-from .video_settings import VideoSettings, video_of
+from .video_settings import Y4M, VideoSettings
 
 MUXERS = {
     ".mp4": "mp4",
@@ -34,13 +36,16 @@ MUXERS = {
     ".m2ts": "mpegts",
     ".flv": "flv",
     ".nut": "nut",
-    ".y4m": "yuv4mpegpipe",
+    ".y4m": Y4M,
 }
-Y4M, MP4_MUXERS = "yuv4mpegpipe", ("mp4", "mov")
+MP4_MUXERS = ("mp4", "mov")
 REFUSALS = (av.FFmpegError, ValueError)
-_FINEST_AVI_RATE = 16  # times the usual one
+_FINEST_AVI_RATE = 16  # as a multiple of the usual rate
+_LONGEST_MP4_SAMPLE, _USUAL_MP4_SCALE = 2**31 - 1, 90_000  # in ticks, and in ticks a second
+_LATEST_FLV_START = 2**20  # in seconds; FLV's count of milliseconds would soon overflow
+_CONTAINER_NAMES = {"matroska": "Matroska", "webm": "WebM", "mpegts": "MPEG-TS", Y4M: "Y4M"}
 
-Target = Path | BytesIO | None  # None is stdout
+Target = Path | BytesIO | None  # None stands for stdout.
 
 
 @dataclass(frozen=True)
@@ -54,8 +59,10 @@ class Track:
 
 @dataclass(frozen=True)
 class Contents:
-    plan: VideoSettings
-    encoder: av.VideoCodecContext  # one that is set up like those that made the packets
+    """All that a muxer needs beside the packets."""
+
+    settings: VideoSettings
+    header: EncoderHeader
     is_m2ts: bool = False
     tracks: Sequence[Track] = ()
     chapters: Sequence[Any] = ()
@@ -65,25 +72,35 @@ class Muxer:
     """`times` are those of the video's packets in their order, if they are known beforehand."""
 
     def __init__(self, target: Target, contents: Contents, times: Sequence[int] = ()) -> None:
-        self._target, self._plan = target, contents.plan
-        self.dropped: Counter[int] = Counter()  # packets of each side stream
-        plan, main = contents.plan, video_of(contents.plan.source)
-        self._tick = _tick(plan, times)
+        self._target, self._settings = target, contents.settings
+        settings, main = contents.settings, contents.settings.source.stream
+        self.dropped: Counter[int] = Counter()  # the refused packets of each side stream
+        self.written = Written()
+        self.frames_moved_by = Fraction(0)  # in seconds, if the container's clock is too coarse
+        self._tick, self._shift = _tick(settings, times), _shift(settings, times)
         self._decoding_times = iter(decoding_times(times))
         self._last_slot = -1
         self._last_dts: int | None = None
-        self._output = output = _open(target, contents)
+        self._output = output = _open(target, contents, times)
         self._carriers: dict[int, Carrier] = {}
         with ExitStack() as undo:
             undo.callback(self.abandon)
             before = [t for t in contents.tracks if main and t.stream.index < main.index]
             self._add_tracks(before)
-            self._video = self._add_video(contents.encoder)
+            self._video = self._add_video(contents.header)
             self._add_tracks(contents.tracks[len(before) :])
+            self.written.video_index = sum(
+                track.stream.type == "video" and not is_cover(track.stream) for track in before
+            )
             if contents.chapters:
-                output.set_chapters(list(contents.chapters))
+                output.set_chapters([_shifted(each, self._shift) for each in contents.chapters])
             output.start_encoding()
             undo.pop_all()
+
+    @property
+    def overlapping(self) -> dict[int, int]:
+        """How many packets of each sound track were left out because their time was taken."""
+        return {index: c.overlapping for index, c in self._carriers.items() if c.overlapping}
 
     def write_all(self, video: Iterable[av.Packet], others: Iterable[av.Packet]) -> None:
         def timed(packets: Iterable[av.Packet], is_video: bool) -> Iterator[Any]:
@@ -107,17 +124,22 @@ class Muxer:
     def write_video(self, packet: av.Packet) -> None:
         assert packet.pts is not None
         packet.dts = next(self._decoding_times, packet.pts)
-        if self._plan.muxer in ("avi", Y4M):  # a frame's place in the file is its time
-            slot = round((packet.pts * packet.time_base + _offset(self._plan)) / self._tick)
-            self._last_slot = max(slot, self._last_slot + 1)
+        wanted = packet.pts * packet.time_base + self._shift
+        move(packet, round(self._shift / packet.time_base))
+        if self._settings.muxer in ("avi", Y4M):  # A frame's place in the file is its time.
+            self._last_slot = max(round(wanted / self._tick), self._last_slot + 1)
             packet.pts = packet.dts = self._last_slot
             packet.duration, packet.time_base = 1, self._tick
-        elif (coarse := self._video.time_base) > packet.time_base:  # two may round to one time
+        elif (coarse := self._video.time_base) > packet.time_base:  # Two may round to one time.
             packet.rescale_ts(AVRational(coarse))
             assert packet.pts is not None and packet.dts is not None
             if self._last_dts is not None:
                 packet.dts = max(packet.dts, self._last_dts + 1)
             packet.pts, self._last_dts = max(packet.pts, packet.dts), packet.dts
+        late = packet.pts * packet.time_base - wanted
+        if late > 2 * max(packet.time_base, 1 / self._settings.rate):
+            self.frames_moved_by = max(self.frames_moved_by, late)
+        self.written.video.add(packet, is_sound=False)
         packet.stream = self._video
         self._output.mux(packet)
 
@@ -125,11 +147,10 @@ class Muxer:
         for index in self._carriers:
             self._carry(index, None)
         self._output.close()
-        if self._plan.muxer in MP4_MUXERS and isinstance(self._target, BytesIO):
-            self._plan.boxes.write_into(self._target, self._plan.tags)
-        elif self._plan.muxer in MP4_MUXERS and isinstance(self._target, Path):
-            with self._target.open("r+b") as file:
-                self._plan.boxes.write_into(file, self._plan.tags)
+        settings, target = self._settings, self._target
+        if settings.muxer in MP4_MUXERS and target is not None:
+            with target.open("r+b") if isinstance(target, Path) else nullcontext(target) as file:
+                settings.boxes.write_into(file, settings.tags)
 
     def abandon(self) -> None:
         with suppress(av.FFmpegError, OSError):
@@ -138,36 +159,48 @@ class Muxer:
     def _add_tracks(self, tracks: Sequence[Track]) -> None:
         for track in tracks:
             self._carriers[track.stream.index] = Carrier(
-                track.stream, self._output, track.way, self._plan.tags, track.cover
+                track.stream, self._output, track.way, self._settings.tags, track.cover
             )
+            if track.stream.type == "audio":
+                self.written.sounds[track.stream.index] = Tally()
 
-    def _add_video(self, encoder: av.VideoCodecContext) -> Any:
-        plan, main = self._plan, video_of(self._plan.source)
-        stream: Any = add_encoded(self._output, encoder, plan.notes)
+    def _add_video(self, header: EncoderHeader) -> Any:
+        settings, main = self._settings, self._settings.source.stream
+        encoder = settings.encoding.encoder
+        stream: Any = header.add_to(self._output, settings.notes)
         stream.time_base = self._tick
-        stream.metadata.update(plan.tags.of_video, encoder=f"{OUR_NAME} {encoder.name}")
+        stream.metadata.update(settings.tags.of_video, encoder=f"{OUR_NAME} {encoder}")
         if main:
             stream.disposition = (main.disposition & ~Disposition.multilayer).value
-        if plan.encoding.pixel_format.startswith("yuva") and encoder.name.startswith("libvpx"):
+        if settings.encoding.pixel_format.startswith("yuva") and encoder.startswith("libvpx"):
             stream.metadata["alpha_mode"] = "1"
         return stream
 
     def _carry(self, index: int, packet: av.Packet | None) -> None:
+        if packet is not None and self._shift and not is_cover(packet.stream):
+            move(packet, round(self._shift / packet.time_base))
         try:
-            self._output.mux(list(self._carriers[index].carry(packet)))
+            for result in self._carriers[index].carry(packet):
+                if sound := self.written.sounds.get(index):
+                    sound.add(result, is_sound=True)
+                self._output.mux(result)
         except REFUSALS as error:
             if is_write_error(error):
                 raise
             self.dropped[index] += 1
 
 
+def container_name(muxer: str) -> str:
+    return _CONTAINER_NAMES.get(muxer, muxer.upper())
+
+
 def is_write_error(error: BaseException) -> bool:
-    """Whether it came from the disk, not from a stream. Muxers also refuse with EPERM."""
+    """Whether the error came from the disk. Muxers refuse some streams with EPERM."""
     return isinstance(error, OSError) and not isinstance(error, av.error.PermissionError)
 
 
 def decoding_times(times: Sequence[int]) -> list[int]:
-    """For packets that are shown at `times`. They rise, even where two encoders' runs meet."""
+    """Decoding times for packets shown at `times`. They rise, even where two segments meet."""
     shown = sorted(times)
     rank = {time: index for index, time in enumerate(shown)}
     delay = max((index - rank[time] for index, time in enumerate(times)), default=0)
@@ -175,13 +208,13 @@ def decoding_times(times: Sequence[int]) -> list[int]:
     return [*early, *shown][: len(times)]
 
 
-def _tick(plan: VideoSettings, times: Sequence[int]) -> Fraction:
-    source = plan.source
-    if plan.muxer not in ("avi", Y4M):
+def _tick(settings: VideoSettings, times: Sequence[int]) -> Fraction:
+    source = settings.source
+    if settings.muxer not in ("avi", Y4M):
         return source.time_base
-    rate = source.rate
+    rate = settings.rate
     # AVI can leave a frame's place empty, so a finer grid keeps uneven frames with their sound.
-    while plan.muxer == "avi" and rate < _FINEST_AVI_RATE * source.rate:
+    while settings.muxer == "avi" and rate < _FINEST_AVI_RATE * source.rate:
         scale = float(source.time_base * rate)
         if len({round(time * scale) for time in times}) == len(times):
             break
@@ -189,36 +222,63 @@ def _tick(plan: VideoSettings, times: Sequence[int]) -> Fraction:
     return 1 / rate
 
 
-def _offset(plan: VideoSettings) -> Fraction:
-    """Seconds that this kind of container adds to every time."""
-    source = plan.source
-    if not isinstance(source, VideoSource) or source.excerpt.start:
+def _shift(settings: VideoSettings, times: Sequence[int]) -> Fraction:
+    """The seconds that are added to the times of every stream."""
+    source = settings.source
+    earliest = min(times, default=0) * source.time_base
+    if earliest < 0:  # A player would hide the frames before zero.
+        return -earliest
+    if not source.demuxer or source.demuxer.is_transport or source.excerpt.start:
         return Fraction(0)
-    origin = max(source.demuxer.clock.origin, Fraction(0))
-    if source.demuxer.is_transport:
-        return origin * (plan.muxer == "mpegts")
-    return -origin * (plan.muxer == "avi")
+    origin = source.demuxer.clock.origin
+    starts_at_zero = settings.muxer == "avi" or (
+        settings.muxer == "flv" and origin > _LATEST_FLV_START
+    )
+    return -origin if starts_at_zero else Fraction(0)
 
 
-def _open(target: Target, contents: Contents) -> OutputContainer:
-    plan = contents.plan
-    tags = dict(plan.tags.of_file)
-    options = {"strict": "unofficial"}  # for spherical video in MP4, and deep Y4M
-    if plan.muxer in MP4_MUXERS:
-        scale = plan.source.time_base.denominator
-        scale *= -(-1000 // scale)  # fine enough for the other streams' start times too
-        options |= {"video_track_timescale": str(scale), "movie_timescale": str(min(scale, 90_000))}
+def _shifted(chapter: Any, seconds: Fraction) -> Any:
+    ticks = round(seconds / (chapter["time_base"] or Fraction(1, 1000)))
+    return chapter | {edge: chapter[edge] + ticks for edge in ("start", "end")}
+
+
+def _transport_start(settings: VideoSettings) -> Fraction:
+    """An MPEG-TS output goes on from the time at which the input's transport clock began."""
+    demuxer = settings.source.demuxer
+    if not (demuxer and demuxer.is_transport) or settings.source.excerpt.start:
+        return Fraction(0)
+    return max(demuxer.clock.origin, Fraction(0))
+
+
+def _mp4_scale(source_tick: Fraction, times: Sequence[int]) -> int:
+    """Ticks a second: the input's, unless a frame's length would then overflow its field."""
+    scale = source_tick.denominator
+    scale *= -(-1000 // scale)  # This is fine enough for the other streams' start times too.
+    longest = max((later - time for time, later in pairwise(sorted(times))), default=0)
+    # The delay of a reordered frame spans several frames, and has a field of the same size.
+    is_too_fine = 16 * longest * source_tick * scale > _LONGEST_MP4_SAMPLE
+    return min(scale, _USUAL_MP4_SCALE) if is_too_fine else scale
+
+
+def _open(target: Target, contents: Contents, times: Sequence[int]) -> OutputContainer:
+    settings = contents.settings
+    tags = dict(settings.tags.of_file)
+    options = {"strict": "unofficial"}  # Spherical video in MP4 and deep Y4M need this.
+    if settings.muxer in MP4_MUXERS:
+        scale = _mp4_scale(settings.source.time_base, times)
+        options["video_track_timescale"] = str(scale)
+        options["movie_timescale"] = str(min(scale, _USUAL_MP4_SCALE))
         options["movflags"] = "+prefer_icc"
-    elif plan.muxer in ("matroska", "webm"):
-        options["avoid_negative_ts"] = "disabled"  # else audio's lead-in would delay the video
-    elif plan.muxer == "mpegts":
+    elif settings.muxer in ("matroska", "webm"):
+        options["avoid_negative_ts"] = "disabled"  # The sound's lead-in would delay the video.
+    elif settings.muxer == "mpegts":
         options["mpegts_m2ts_mode"] = str(int(contents.is_m2ts))
-        options["output_ts_offset"] = f"{float(_offset(plan)):.6f}"
-    elif plan.muxer == "avi" and "creation_time" in tags:
-        tags.setdefault("date", tags.pop("creation_time"))  # its only field for that
+        options["output_ts_offset"] = f"{float(_transport_start(settings)):.6f}"
+    elif settings.muxer == "avi" and "creation_time" in tags:
+        tags.setdefault("date", tags.pop("creation_time"))  # AVI has no other field for it.
     place = local_url(target) if isinstance(target, Path) else target or "pipe:1"
     output = av.open(
-        place, "w", plan.muxer, container_options=options, metadata_errors="surrogateescape"
+        place, "w", settings.muxer, container_options=options, metadata_errors="surrogateescape"
     )
     output.metadata.update(tags)
     return output

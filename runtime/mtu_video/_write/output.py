@@ -17,7 +17,11 @@ class Encoder(Protocol):
     def encode(self, before: av.VideoFrame | None, after: av.VideoFrame) -> list[av.Packet]:
         """`before` is needed only for --compare. Packets may come late, and out of order."""
 
-    def finish(self) -> list[av.Packet]: ...
+    def finish(self) -> list[av.Packet]:
+        """Return the packets that are left, and close the encoder."""
+
+    def close(self) -> None:
+        """Free the encoder, and drop the frames inside it. A second call does nothing."""
 
 
 @dataclass(frozen=True)
@@ -27,15 +31,19 @@ class Encoded:
     folder: Path
     times: Sequence[int]  # of the packets, in their order
     packets: Callable[[], Iterator[av.Packet]]
-    until: Fraction | None  # seconds, if the input goes on past them
+    until: Fraction | None  # where the work ends in seconds, if the input goes on past that
 
 
 class Output(Protocol):
+    keeps_sizes: bool  # whether its frames may differ in size
+    signature: str  # what two runs must share for their packets to be joined
+    continues_format_1: bool  # False where release 0.1.0 made packets that ours cannot follow
+
     def announce(self) -> list[str]:
-        """Decide what becomes of all beside the picture, and return the notices."""
+        """Decide what becomes of the other streams and the metadata, and return the notices."""
 
     def encoder(self, folder: Path, threads: int | None) -> Encoder:
-        """It may keep files in `folder`."""
+        """Open an encoder, which may keep files in `folder`."""
 
     def join(self, encoded: Encoded, path: Path) -> list[str]:
         """Make the file, or a folder of images named 0, 1, 2... Return any further notices."""

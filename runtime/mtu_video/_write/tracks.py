@@ -1,5 +1,6 @@
 """Choosing what becomes of each of the input's side streams, and reading their packets."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -13,40 +14,44 @@ from mtu_runtime.internal.commands import listed
 
 from .._read.demuxing import Demuxer, is_cover, time_of
 from .._read.libav import codec_name, codec_tag
-from .._read.video_source import VideoSource
-from .muxing import MP4_MUXERS, Y4M, Track
+from .._read.source import Source
+from .muxing import MP4_MUXERS, Track, container_name
 from .rehearsal import Rehearsal
 from .side_streams import COPY, ways_to_carry
+from .video_settings import Y4M
 
 _PACKETS_READ, _PACKETS_TRIED = 1000, 8
-_LONGEST_LEAD_IN = Fraction(1, 8)  # seconds before zero; only MP4's edit lists can hide more
-_CONTAINERS = {"matroska": "Matroska", "webm": "WebM", "mpegts": "MPEG-TS", Y4M: "Y4M"}
+_LONGEST_LEAD_IN = Fraction(1, 8)  # Only MP4's edit lists can hide more seconds before zero.
 
 
 class Tracks:
     """`ways` holds, for each stream that is kept, the ways that are left to try, best first."""
 
-    def __init__(self, source: VideoSource, rehearsal: Rehearsal) -> None:
-        self._source, self._rehearsal, self._muxer = source, rehearsal, rehearsal.plan.muxer
-        self._searches = source.demuxer.may_hide_tracks and source.is_rereadable
+    def __init__(self, source: Source, first_opening: Demuxer, rehearsal: Rehearsal) -> None:
+        self._first_opening = first_opening
+        self._source, self._rehearsal, self._muxer = source, rehearsal, rehearsal.settings.muxer
+        self._searches = first_opening.may_hide_tracks and source.is_rereadable
         self._covers: dict[int, bytes] = {}
         self.ways: dict[int, list[str]] = {}
 
     def choose(self, other_containers: Callable[[], dict[str, Rehearsal]]) -> list[str]:
         """Return the notices. Advice is given only where one of the other containers took it."""
-        source, container = self._source, _CONTAINERS.get(self._muxer, self._muxer.upper())
+        source, container = self._source, container_name(self._muxer)
         if not source.is_rereadable:
-            return left_out(side_streams(source.demuxer), "the input is a pipe")
+            return left_out(side_streams(self._first_opening), "the input is a pipe")
         notices, lost = [], defaultdict(list)
         with closing(self.open()) as demuxer:
             streams = side_streams(demuxer)
             samples = _samples(demuxer, streams, to_the_end=self._searches)
-            self._searches &= _forms(demuxer) != _forms(source.demuxer)
+            self._searches &= _forms(demuxer) != _forms(self._first_opening)
             for stream in streams:
                 tried = samples[stream.index]
                 if is_cover(stream) and tried:
                     self._covers[stream.index] = bytes(tried[0])
-                if ways := self._ways(stream, tried, self._rehearsal):
+                if not tried and stream.type in ("video", "audio"):
+                    # A player might choose such a stream, and then show or play nothing.
+                    lost["there is nothing to copy"].append(stream)
+                elif ways := self._ways(stream, tried, self._rehearsal):
                     self.ways[stream.index] = ways
                     if ways[0] != COPY:
                         notices.append(
@@ -63,19 +68,23 @@ class Tracks:
 
     def open(self) -> Demuxer:
         source = self._source
-        return Demuxer(source.files[0], source.excerpt, source.demuxer if self._searches else None)
+        return Demuxer(
+            source.files[0], source.excerpt, self._first_opening, searches=self._searches
+        )
 
     def chosen(self, demuxer: Demuxer) -> list[Track]:
         streams = demuxer.container.streams
         return [Track(streams[i], ways[0], self._covers.get(i)) for i, ways in self.ways.items()]
 
     def packets(self, demuxer: Demuxer, until: Fraction | None) -> Iterator[av.Packet]:
-        """Those within the excerpt, and before `until`."""
+        """The kept streams' packets that lie within the excerpt and before `until`."""
         clock = demuxer.clock
         start = clock.start if self._muxer in MP4_MUXERS else max(clock.start, -_LONGEST_LEAD_IN)
         end = clock.end if until is None else min(until, clock.end)
-        if clock.start == 0:  # a subtitle that began a while ago may still be showing
+        if clock.start == 0:  # A subtitle that began a while ago may still be showing.
             demuxer.seek(Fraction(-10))
+        # Another video stream can begin only at one of its keyframes.
+        awaited = {s.index for s in demuxer.container.streams.video if clock.start == 0}
         for packet in demuxer.packets(until):
             if packet.stream_index not in self.ways:
                 continue
@@ -88,15 +97,21 @@ class Tracks:
                     packet.pts, packet.dts, packet.duration = 0, 0, rest
                 elif not start <= time < end:
                     continue
+                if packet.stream_index in awaited and not packet.is_keyframe:
+                    continue
+                awaited.discard(packet.stream_index)
+                if packet.stream.type in ("subtitle", "data") and end < math.inf:
+                    room = math.ceil((end - max(time, Fraction(0))) / packet.time_base)
+                    packet.duration = min(packet.duration or 0, room)
             yield packet
 
     def _ways(self, stream: Stream, samples: list[av.Packet], rehearsal: Rehearsal) -> list[str]:
-        plan = rehearsal.plan
-        is_new_m2ts = rehearsal.contents.is_m2ts and self._source.container.format.name != "mpegts"
+        settings = rehearsal.settings
+        is_new_m2ts = rehearsal.contents.is_m2ts and self._first_opening.format_name != "mpegts"
         ways = ways_to_carry(
-            stream, plan.muxer, lossless=plan.quality.lossless, is_blu_ray=is_new_m2ts
+            stream, settings.muxer, lossless=settings.quality.lossless, is_blu_ray=is_new_m2ts
         )
-        for index, way in enumerate(ways if plan.muxer != Y4M else []):
+        for index, way in enumerate(ways if settings.muxer != Y4M else []):
             if stream.codec_context:
                 stream.codec_context.flush_buffers()
             if rehearsal.holds(Track(stream, way, self._covers.get(stream.index)), samples):
@@ -108,7 +123,7 @@ def side_streams(demuxer: Demuxer) -> list[Stream]:
     has_chapters = bool(demuxer.container.chapters())
 
     def is_made_anew(stream: Stream) -> bool:
-        """MP4 keeps its chapters and its timecode as tracks too."""
+        """MP4 stores its chapters and its timecode as tracks, which the muxer makes again."""
         is_chapters = (
             has_chapters
             and codec_name(stream) == "bin_data"
@@ -122,14 +137,16 @@ def side_streams(demuxer: Demuxer) -> list[Stream]:
         for stream in streams
         if stream.index != demuxer.video.index
         and not is_made_anew(stream)
-        and codec_name(stream) not in ("dvd_nav_packet", "epg")  # they describe the old medium
+        and codec_name(stream) not in ("dvd_nav_packet", "epg")  # These describe the old medium.
     ]
 
 
-def chapters_of(source: VideoSource, until: Fraction | None) -> list[Any]:
-    kept, clock = [], source.demuxer.clock
+def chapters_of(demuxer: Demuxer | None, until: Fraction | None) -> list[Any]:
+    if demuxer is None:
+        return []
+    kept, clock = [], demuxer.clock
     last = clock.end if until is None else min(until, clock.end)
-    for chapter in source.container.chapters():
+    for chapter in demuxer.container.chapters():
         tick = chapter["time_base"] or Fraction(1, 1000)
         start, end = (edge * tick - clock.shift for edge in (chapter["start"], chapter["end"]))
         if start < last and (end > 0 or start == end == 0):
@@ -163,10 +180,12 @@ def _forms(demuxer: Demuxer) -> list[object]:
 def _samples(
     demuxer: Demuxer, streams: list[Stream], *, to_the_end: bool
 ) -> dict[int, list[av.Packet]]:
+    """Each stream's first packets. A picture or sound that has none is empty in the excerpt."""
     samples: dict[int, list[av.Packet]] = {stream.index: [] for stream in streams}
+    needed = [samples[s.index] for s in streams if to_the_end or s.type in ("video", "audio")]
     for count, packet in enumerate(demuxer.packets() if streams else []):
         if packet.stream_index in samples and len(samples[packet.stream_index]) < _PACKETS_TRIED:
             samples[packet.stream_index].append(packet)
-        if count > _PACKETS_READ and (not to_the_end or all(samples.values())):
+        if count > _PACKETS_READ and all(needed):
             break
     return samples

@@ -10,16 +10,19 @@ from mtu_runtime import MtuError
 from mtu_runtime.internal.commands import listed
 
 from .._metadata.picture_notes import never_kept
+from .._pixels.pixel_formats import layout_of
+from .._read.errors import reading
 from .._read.source import Source
-from .._read.video_source import VideoSource
 from .arranging import Arranger
 from .encoders import Quality
-from .muxing import MP4_MUXERS, MUXERS, REFUSALS, Contents, Muxer, is_write_error
+from .muxing import MP4_MUXERS, MUXERS, REFUSALS, Contents, Muxer, container_name, is_write_error
+from .nvenc import is_nvenc
 from .output import Encoded, loss_notice
+from .reading_back import Written, discrepancies
 from .rehearsal import Rehearsal
 from .tracks import Tracks, chapters_of, label, left_out
-from .video_encoder import VideoEncoder
-from .video_settings import VideoSettings, video_of
+from .video_encoder import VideoEncoder, reason_of
+from .video_settings import Y4M, VideoSettings
 
 _CHAPTER_MUXERS = (*MP4_MUXERS, "matroska", "webm", "nut")
 _ROOMY_SUFFIXES = (".mkv", ".mov", ".mp4")
@@ -27,15 +30,24 @@ _M2TS_PACKET, _TS_SYNC = 192, 0x47
 
 
 class VideoOutput:
-    def __init__(self, source: Source, suffix: str, quality: Quality, *, compare: bool) -> None:
-        self._source, self._muxer, self._quality = source, MUXERS[suffix], quality
+    def __init__(
+        self, source: Source, suffix: str, quality: Quality, *, compare: bool, gpu: int = 0
+    ) -> None:
+        self._source, self._muxer, self._quality, self._gpu = source, MUXERS[suffix], quality, gpu
         self._is_m2ts = self._muxer == "mpegts" and _wants_m2ts(source, suffix)
         self._compared = Arranger(source.first, compare=True) if compare else None
         self._tracks: Tracks | None = None
-        self._rehearsal = self._rehearse(self._compared)
+        self._rehearsal = self._rehearse(self._muxer, self._compared)
         self._turns = self._rehearsal.loses_orientation
         if self._turns:
-            self._rehearsal = self._rehearse(Arranger(source.first, compare=False))
+            self._rehearsal = self._rehearse(self._muxer, Arranger(source.first, compare=False))
+        settings = self._rehearsal.settings
+        encoding, size = settings.encoding, f"{settings.first.width}x{settings.first.height}"
+        self.keeps_sizes = settings.keeps_sizes
+        self.signature = (
+            f"{encoding.encoder} {encoding.pixel_format} {size} {self.contents.header.digest}"
+        )
+        self.continues_format_1 = _continues_format_1(settings)
 
     @property
     def contents(self) -> Contents:
@@ -43,48 +55,68 @@ class VideoOutput:
 
     def announce(self) -> list[str]:
         source = self._source
-        notices = list(self._rehearsal.plan.encoding.notices)
+        notices = list(self._rehearsal.settings.encoding.notices)
         if self._turns:
             notices.append("This container holds no rotation, so the pixels are turned instead.")
         losses = self._rehearsal.losses()
-        if isinstance(source, VideoSource):
-            self._tracks = Tracks(source, self._rehearsal)
+        if source.demuxer:
+            self._tracks = Tracks(source, source.demuxer, self._rehearsal)
             notices += self._tracks.choose(lambda: self._other_containers)
-            if self._muxer not in _CHAPTER_MUXERS and chapters_of(source, None):
-                losses.append("the chapters")
+        if self._muxer not in _CHAPTER_MUXERS and chapters_of(source.demuxer, None):
+            losses.append("the chapters")
         advice = self._advice(losses) if losses else ""
-        return notices + loss_notice(losses + never_kept(video_of(source), source.first), advice)
+        return notices + loss_notice(losses + never_kept(source.stream, source.first), advice)
 
     def encoder(self, folder: Path | None, threads: int | None) -> VideoEncoder:
-        return VideoEncoder(self._rehearsal.plan, threads)
+        return VideoEncoder(self._rehearsal.settings, threads)
 
     def join(self, encoded: Encoded, path: Path) -> list[str]:
-        tracks = self._tracks
+        ways = self._tracks.ways if self._tracks else {}
         try:
-            return self._write(encoded, path, list(tracks.ways) if tracks else [])
+            notices, written = self._write(encoded, path, list(ways))
         except REFUSALS as error:
-            if is_write_error(error) or not (tracks and tracks.ways):
+            if is_write_error(error) or not ways:
                 raise
-        # A track's later packets did what its first did not. Find it, and try its other ways.
-        notices = [line for index in list(tracks.ways) for line in self._mend(encoded, path, index)]
-        return notices + self._write(encoded, path, list(tracks.ways))
+            # A track's later packets were refused. Find that track, and try its other ways.
+            mended = [line for index in list(ways) for line in self._mend(encoded, path, index)]
+            notices, written = self._write(encoded, path, list(ways))
+            notices = mended + notices
+        if self._muxer == Y4M:  # It holds neither times nor sound.
+            return notices
+        return notices + discrepancies(path, written, container_name(self._muxer))
 
-    def _write(self, encoded: Encoded, path: Path, indices: Sequence[int]) -> list[str]:
-        source, contents = self._source, self.contents
-        if isinstance(source, VideoSource) and self._muxer in _CHAPTER_MUXERS:
-            contents = dataclasses.replace(contents, chapters=chapters_of(source, encoded.until))
-        if not (self._tracks and indices):
-            Muxer(path, contents, encoded.times).write_all(encoded.packets(), [])
-            return []
-        with closing(self._tracks.open()) as demuxer:
-            tracks = [t for t in self._tracks.chosen(demuxer) if t.stream.index in indices]
-            muxer = Muxer(path, dataclasses.replace(contents, tracks=tracks), encoded.times)
-            muxer.write_all(encoded.packets(), self._tracks.packets(demuxer, encoded.until))
-            return [
-                f"warning: {label([demuxer.container.streams[index]])} lacks {count} of its "
-                "packets, which FFmpeg refused."
-                for index, count in muxer.dropped.items()
-            ]
+    def _write(
+        self, encoded: Encoded, path: Path, indices: Sequence[int]
+    ) -> tuple[list[str], Written]:
+        """Write the video with those side streams. Return the notices, and what was written."""
+        contents, notices = self.contents, []
+        if self._muxer in _CHAPTER_MUXERS:
+            chapters = chapters_of(self._source.demuxer, encoded.until)
+            contents = dataclasses.replace(contents, chapters=chapters)
+        if self._tracks and indices:
+            with closing(self._tracks.open()) as demuxer:
+                tracks = [t for t in self._tracks.chosen(demuxer) if t.stream.index in indices]
+                muxer = Muxer(path, dataclasses.replace(contents, tracks=tracks), encoded.times)
+                muxer.write_all(encoded.packets(), self._tracks.packets(demuxer, encoded.until))
+                notices = [
+                    f"warning: {label([demuxer.container.streams[index]])} lacks {count} of its "
+                    f"packets, {reason}."
+                    for counts, reason in (
+                        (muxer.dropped, "which FFmpeg refused"),
+                        (muxer.overlapping, "whose times fall on earlier sound"),
+                    )
+                    for index, count in counts.items()
+                ]
+        else:
+            muxer = Muxer(path, contents, encoded.times)
+            muxer.write_all(encoded.packets(), [])
+        if muxer.frames_moved_by and self._muxer != Y4M:
+            notices.append(
+                f"warning: The frames are closer than {container_name(self._muxer)}'s clock can "
+                f"count, so some are shown up to {float(muxer.frames_moved_by):.3f} s late. An "
+                ".mp4 or .mov file keeps their times."
+            )
+        return notices, muxer.written
 
     def _mend(self, encoded: Encoded, path: Path, index: int) -> list[str]:
         assert self._tracks
@@ -96,7 +128,7 @@ class VideoOutput:
             except REFUSALS as error:
                 if is_write_error(error):
                     raise
-                refusal = f"FFmpeg stopped part of the way through it ({_reason(error)})"
+                refusal = f"FFmpeg stopped part of the way through it ({reason_of(error)})"
                 del ways[0]
         if refusal is None:
             return []
@@ -107,21 +139,9 @@ class VideoOutput:
             del self._tracks.ways[index]
             return left_out([stream], refusal)
 
-    def _rehearse(self, arranger: Arranger | None) -> Rehearsal:
-        plan = VideoSettings.make(self._source, self._muxer, self._quality, arranger)
-        try:
-            return Rehearsal(plan, is_m2ts=self._is_m2ts)
-        except REFUSALS as error:
-            encoding, first, quality = plan.encoding, plan.first, self._quality
-            given = {"--codec": quality.codec, "--crf": quality.crf, "--preset": quality.preset}
-            suspects = [option for option, value in given.items() if value is not None]
-            remedy = f"Check {listed(suspects)}" if suspects else "Choose another --codec"
-            if "_" in encoding.encoder and not encoding.encoder.startswith("prores"):
-                remedy = "Check its GPU and driver"
-            raise MtuError(
-                f"{encoding.encoder} cannot write {first.width}x{first.height} "
-                f"{encoding.pixel_format} to {self._muxer}: {_reason(error)}. {remedy}."
-            ) from None
+    def _rehearse(self, muxer: str, arranger: Arranger | None) -> Rehearsal:
+        settings = VideoSettings.candidates(self._source, muxer, self._quality, arranger, self._gpu)
+        return Rehearsal.of_first_taken(settings, is_m2ts=self._is_m2ts and muxer == self._muxer)
 
     @cached_property
     def _other_containers(self) -> dict[str, Rehearsal]:
@@ -129,14 +149,11 @@ class VideoOutput:
         for suffix in _ROOMY_SUFFIXES:
             if MUXERS[suffix] != self._muxer:
                 with suppress(MtuError, *REFUSALS):
-                    plan = VideoSettings.make(
-                        self._source, MUXERS[suffix], self._quality, self._compared
-                    )
-                    others[suffix] = Rehearsal(plan)
+                    others[suffix] = self._rehearse(MUXERS[suffix], self._compared)
         return others
 
     def _advice(self, losses: list[str]) -> str:
-        """Another container, if it keeps some of these and loses nothing else."""
+        """Name another container, if it keeps some of these losses and loses nothing else."""
         for suffix, other in self._other_containers.items():
             if (still := set(other.losses())) < set(losses):
                 saved = [loss.partition(" (")[0] for loss in losses if loss not in still]
@@ -145,13 +162,21 @@ class VideoOutput:
 
 
 def _wants_m2ts(source: Source, suffix: str) -> bool:
-    """Like the input if it has that suffix, and else by the suffix."""
+    """Whether to write 192-byte packets: as the input does if it has that suffix, else by it."""
     if not source.is_rereadable or source.files[0].suffix.lower() != suffix:
         return suffix != ".ts"
-    with source.files[0].open("rb") as file:
+    with reading(source.files[0]), source.files[0].open("rb") as file:
         head = file.read(8 * _M2TS_PACKET)
     return any(set(head[start::_M2TS_PACKET]) == {_TS_SYNC} for start in range(_M2TS_PACKET))
 
 
-def _reason(error: Exception) -> str:
-    return str(getattr(error, "strerror", None) or error)
+def _continues_format_1(settings: VideoSettings) -> bool:
+    """Release 0.1.0 made grey 4:4:4, misjudged NVENC's formats, and halved raw fields' times."""
+    given, kept = (
+        layout_of(frame.format.name) for frame in (settings.source.first, settings.first)
+    )
+    is_chosen = not settings.quality.pixel_format
+    was_444 = given.family == "gray" and kept.shifts == (1, 1)
+    is_plain = given.bits == 8 and given.family == "yuv"
+    was_misjudged = is_nvenc(settings.encoding.encoder) and not is_plain
+    return not (settings.source.pairs_fields or (is_chosen and (was_444 or was_misjudged)))
