@@ -20,8 +20,8 @@ from mtu_export._checkpoint import load_model
 from mtu_export._graph import export_step
 from mtu_runtime import Session
 from mtu_runtime._commands.launching import run_command
-from mtu_runtime._core.console import parse_size
-from mtu_runtime._native.library import native_text
+from mtu_runtime._commands.options import parse_size
+from mtu_runtime._native.library import instruction_set
 
 
 def pushing(model: Path, width: int, height: int, **options: Any) -> stock.Runner:
@@ -80,7 +80,7 @@ def main(
             )
             stack.callback(process.communicate)
             runners["mtu-pipe, FP32 file, with its pipes"] = piping(process, width, height)
-        ours = native_text("mtu_instruction_set")
+        ours = instruction_set()
         print(f"{size} on {threads} threads with {ours}, median of {rounds} interleaved rounds:")
         print_race(race(runners, rounds, warm_up=1))
         print_layers(fp32, width, height, threads)

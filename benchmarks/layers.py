@@ -13,7 +13,7 @@ import onnx
 from timing import texture
 
 from mtu_export._graph import shape_at
-from mtu_runtime._native.library import library_path, native_text
+from mtu_runtime._native.library import instruction_set, library_path
 from mtu_runtime._onnx.model import OnnxModel, session_options
 
 # isort: split
@@ -79,7 +79,7 @@ def _profile(model: Path, width: int, height: int, threads: int) -> dict[str, fl
 
 def _fma_peak(folder: Path) -> float:
     """NaN where fma_peak.cpp lacks the instructions."""
-    if not (flags := _VECTORS.get(native_text("mtu_instruction_set"))):
+    if not (flags := _VECTORS.get(instruction_set())):
         return float("nan")
     source, program = Path(__file__).with_name("fma_peak.cpp"), folder / "fma_peak"
     plain = os.environ | {"LD_PRELOAD": ""}  # GCC's own handler would take hide_avx512's signals

@@ -12,7 +12,9 @@ target_link_libraries(mtu_native PRIVATE mtu_operators)
 if(SKBUILD)
   add_custom_target(mtu_wheel DEPENDS mtu_native)
   install(TARGETS mtu_native DESTINATION mtu_runtime COMPONENT python)
-  install(DIRECTORY cuda DESTINATION mtu_runtime COMPONENT python)  # for NVRTC
+  # NVRTC compiles the GPU's kernels from these sources on the user's machine.
+  install(DIRECTORY cuda DESTINATION mtu_runtime COMPONENT python)
+  install(DIRECTORY shared DESTINATION mtu_runtime/cuda COMPONENT python)
 endif()
 
 if(TENSORRT_ROOT)

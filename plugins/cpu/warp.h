@@ -1,11 +1,10 @@
 // Copying whole cells from where their displacements point, with zeros outside the frame.
 #pragma once
 
+#include "shared/matching_geometry.h"
 #include "tensor.h"
 
 namespace mtu::cpu {
-
-constexpr int kCell = 4;
 
 struct Displacements {
   Grid cells;

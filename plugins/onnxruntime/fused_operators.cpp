@@ -1,5 +1,6 @@
 // Operators that run several layers on one patch at a time, so that the full-size maps between
-// those layers are never stored. No file names them: runtime/cpp/common/fusion.cpp puts them in.
+// those layers are never stored. No file names them: runtime/cpp/common/model/fusion.cpp puts them
+// in.
 
 #include "cpu/patches.h"
 #include "layers.h"

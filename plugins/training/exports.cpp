@@ -7,7 +7,8 @@
 
 using namespace mtu::cpu;
 
-// Mirrored by _Shape in mtu_train/_learning/fast_layers.py. Pixels are dense and channels-last.
+// Python declares this as LayerShape, in mtu_runtime/_native/declarations.py.
+// Pixels are dense and channels-last.
 struct MtuShape {
   int images, height, width;  // of the input
   int outputs, inputs, size;

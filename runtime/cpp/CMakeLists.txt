@@ -1,23 +1,21 @@
 find_package(Threads REQUIRED)
-add_library(mtu_platform OBJECT common/platform.cpp)
+add_library(mtu_platform OBJECT common/system/platform.cpp)
 target_include_directories(mtu_platform INTERFACE .)
 target_link_libraries(mtu_platform PUBLIC Threads::Threads ${CMAKE_DL_LIBS})
 
-# What Python and C++ share. Without contraction it rounds alike on every CPU.
+# What Python and C++ share. Multiplies and adds are not fused, so it rounds alike on every CPU.
 add_library(mtu_common OBJECT
-  common/clip_window.cpp common/conversion.cpp common/errors.cpp common/fusion.cpp
-  common/host_frames.cpp common/likeness.cpp common/machine.cpp common/memory_budget.cpp
-  common/model_format.cpp common/onnx_model.cpp common/scene_cuts.cpp)
+  common/frames/clip_window.cpp common/frames/conversion.cpp common/frames/host_frames.cpp
+  common/frames/likeness.cpp common/frames/scene_cuts.cpp
+  common/model/external_data.cpp common/model/fusion.cpp common/model/model_format.cpp
+  common/model/onnx_model.cpp common/model/sha256.cpp common/model/stored_weights.cpp
+  common/system/errors.cpp common/system/machine.cpp common/system/memory_budget.cpp)
 target_include_directories(mtu_common PUBLIC . include ${PROJECT_SOURCE_DIR}/plugins)
 target_link_libraries(mtu_common PUBLIC Threads::Threads)
 target_compile_options(mtu_common PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math)
 
 target_sources(mtu_native PRIVATE python/colour.cpp python/exports.cpp)
 target_link_libraries(mtu_native PRIVATE mtu_common mtu_platform)
-if(SKBUILD)  # for NVRTC
-  install(FILES common/frame.h common/frame_passes.h common/resampling.h
-    DESTINATION mtu_runtime/cuda/common COMPONENT python)
-endif()
 
 add_library(mtu SHARED library/api.cpp library/onnx_backend.cpp library/onnx_runner.cpp library/session.cpp)
 target_compile_definitions(mtu PRIVATE MTU_BUILDING MTU_VERSION="${PROJECT_VERSION}")

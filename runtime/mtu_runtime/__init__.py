@@ -1,6 +1,6 @@
 """Deblur streams of frames with an exported MTU model."""
 
-from ._core import telemetry as _telemetry  # noqa: F401  before anything starts ONNX Runtime
+from ._core import telemetry as _telemetry  # noqa: F401  must come before ONNX Runtime starts
 from ._core.errors import DeviceError, FrameError, ModelError, MtuError
 from ._core.version import __version__
 from ._session.engine import Engine, Session

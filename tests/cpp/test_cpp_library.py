@@ -182,7 +182,7 @@ def test_program_built_with_the_first_header_still_runs(installed, small_onnx, t
 
 def test_only_our_symbols_are_exported(installed):
     listed = execute(need_program("nm"), "-D", "--defined-only", next(installed.rglob("libmtu.so")))
-    assert [line.split()[-1][:4] for line in listed.splitlines()] == [b"mtu_"] * 11
+    assert [line.split()[-1][:4] for line in listed.splitlines()] == [b"mtu_"] * 12
 
 
 @pytest.mark.parametrize("finder", ["find_package", "pkg-config"])

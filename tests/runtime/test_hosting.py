@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 from mtu_runtime import DeviceError
-from mtu_runtime._native.memory import MemoryBudget, MemoryShare, Needs
+from mtu_runtime._native.declarations import Needs
+from mtu_runtime._native.memory import MemoryBudget, MemoryShare
 from mtu_runtime._onnx.model import session_options
 from support.libraries import LANGUAGES, c_library, engine_class, restored
 from support.tools import ROOT, compile_cpp, execute

@@ -9,11 +9,11 @@
 
 #include "gemm.h"
 #include "layout.h"
+#include "shared/matching_geometry.h"
 
 namespace mtu::cpu {
 namespace {
 
-constexpr int kRadius = 10, kSpan = 2 * kRadius + 1, kWindow = 5, kHalo = kWindow / 2;
 constexpr int kGroup = 4, kSlots = kSpan + kGroup - 1;
 constexpr int kScoreFold = kSlots % kLanes ? 2 : 1;  // see Note [Folding]
 constexpr int kScoreFloats = round_up(kSpan * kSlots, kLanes);

@@ -4,7 +4,7 @@
 #include <mtu/mtu.hpp>
 #include <vector>
 
-#include "common/platform.h"
+#include "common/system/platform.h"
 
 namespace {
 
@@ -17,6 +17,7 @@ int fail(const std::string& message) {
 
 int deblur(const char* model, int width, int height, unsigned flags) {
   const mtu::Engine engine(model);
+  if (!engine.notice().empty()) std::fprintf(stderr, "warning: %s\n", engine.notice().c_str());
   mtu::Session session(engine, flags);
   std::vector<std::uint8_t> pixels(std::size_t{3} * width * height);
   const mtu_frame frame = mtu::frame(pixels.data(), width, height);

@@ -3,7 +3,7 @@
 #include <cstddef>
 #include <cstring>
 
-#include "common/platform.h"
+#include "common/system/platform.h"
 #include "session.h"
 
 using namespace mtu;
@@ -79,6 +79,10 @@ mtu_status mtu_engine_open(const char* path, const mtu_engine_options* given, mt
     const auto load = is_plan(path) ? load_plan : load_onnx;
     *engine = new mtu_engine{std::make_shared<LoadedModel>(load(path, options))};
   });
+}
+
+const char* mtu_engine_notice(const mtu_engine* engine) {
+  return engine ? engine->model->notice() : "";
 }
 
 void mtu_engine_close(mtu_engine* engine) { delete engine; }

@@ -4,10 +4,11 @@
 #include <memory>
 #include <string>
 
-#include "common/clip_window.h"
-#include "common/conversion.h"
-#include "common/errors.h"
-#include "common/model_format.h"
+#include "common/frames/clip_window.h"
+#include "common/frames/conversion.h"
+#include "common/frames/host_frames.h"
+#include "common/model/model_format.h"
+#include "common/system/errors.h"
 
 namespace mtu {
 
@@ -30,6 +31,8 @@ class Backend {
  public:
   virtual ~Backend() = default;
   virtual std::unique_ptr<Stream> open(const PlacedFrame& like, FrameOptions frame_options) = 0;
+  // What the user should be warned of about this model, or an empty text.
+  virtual const char* notice() const { return ""; }
   // Whether a forked child may open streams, and destroy it. CUDA allows neither.
   virtual bool survives_fork() const { return false; }
 };

@@ -6,8 +6,8 @@
 #include <cstring>
 
 #include "backend.h"
-#include "common/host_frames.h"
-#include "common/machine.h"
+#include "common/frames/host_frames.h"
+#include "common/system/machine.h"
 #include "onnx_runner.h"
 #include "onnxruntime/kernel.h"
 
@@ -23,7 +23,7 @@ auto running(Body body) {
   }
 }
 
-// Written at once, so that the system counts it: see Note [Counting memory].
+// Zeros that are really written, so that the system counts them. See Note [Counting memory].
 Owned<void> zeros(size_t bytes) {
   constexpr size_t kSmallestPage = 4096;
   Owned<void> memory(std::calloc(bytes + 1, 1), std::free);
@@ -150,6 +150,7 @@ class OnnxBackend : public Backend {
     });
   }
 
+  const char* notice() const override { return model_.notice().c_str(); }
   bool survives_fork() const override { return true; }
 
  private:
@@ -172,10 +173,11 @@ class OnnxBackend : public Backend {
   const OnnxModel model_;
   const OrtApi* const table_;
   const int threads_;
-  // Streams own the runner, so its pool ends with the last. We do too, while the pool is small.
+  // The streams own the runner, so that its pool of memory is freed when the last one closes. While
+  // that pool is small the back end keeps the runner too, which saves loading it again.
   std::weak_ptr<OnnxRunner> live_;
   std::shared_ptr<OnnxRunner> kept_;
-  pid_t process_ = 0;  // that made it
+  pid_t process_ = 0;  // the process that made the runner
 };
 
 }  // namespace

@@ -1,8 +1,8 @@
 #include "onnx_runner.h"
 
-#include "common/errors.h"
-#include "common/machine.h"
-#include "common/platform.h"
+#include "common/system/errors.h"
+#include "common/system/machine.h"
+#include "common/system/platform.h"
 #include "onnxruntime/kernel.h"
 
 namespace mtu {

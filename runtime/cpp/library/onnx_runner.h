@@ -3,7 +3,7 @@
 
 #include <memory>
 
-#include "common/onnx_model.h"
+#include "common/model/onnx_model.h"
 #include "mtu/mtu.h"
 #include "onnxruntime/api.h"
 
@@ -12,7 +12,7 @@ namespace mtu {
 template <typename Object>
 using Owned = std::unique_ptr<Object, void (*)(Object*)>;
 
-// `chosen` may be null.
+// Loads ONNX Runtime from the path `chosen`, or from the usual places if that is null.
 const OrtApi* open_onnxruntime(const char* chosen);
 
 // ONNX Runtime's session, with its threads and its pool of working memory.
@@ -27,7 +27,7 @@ struct OnnxRunner {
     return {object, release};
   }
 
-  // Each outlives those after it.
+  // The order matters, since each member must outlive those after it.
   const ort::Api api;
   const std::shared_ptr<MemoryBudget> budget;
   Owned<OrtEnv> environment{nullptr, nullptr};

@@ -18,8 +18,9 @@ class LoadedModel {
  public:
   explicit LoadedModel(std::shared_ptr<Backend> backend) : backend_(std::move(backend)) {}
   ~LoadedModel();
-  // Refuses a child that cannot use it.
+  // Refuses a forked child that has inherited a GPU's back end.
   Backend& backend() const;
+  const char* notice() const { return backend_->notice(); }
 
  private:
   bool is_stranded() const { return process_ != getpid() && !backend_->survives_fork(); }
@@ -48,7 +49,7 @@ class StreamSession {
 
   const std::shared_ptr<LoadedModel> model_;
   const mtu_session_options options_;
-  pid_t process_ = getpid();  // that made the stream
+  pid_t process_ = getpid();  // the process that made the stream
   PlacedFrame form_{};
   std::unique_ptr<Stream> stream_;
   std::optional<ClipWindow> clip_;

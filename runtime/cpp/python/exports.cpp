@@ -1,11 +1,12 @@
-// What mtu_runtime calls through ctypes, so that Python and C++ share it. Not a public interface.
+// What mtu_runtime calls through ctypes, so that Python and C++ share it. It is not a public
+// interface. mtu_runtime/_native/declarations.py declares each function and structure for Python.
 
-#include "common/clip_window.h"
-#include "common/errors.h"
-#include "common/host_frames.h"
-#include "common/machine.h"
-#include "common/model_format.h"
-#include "common/onnx_model.h"
+#include "common/frames/clip_window.h"
+#include "common/frames/host_frames.h"
+#include "common/model/model_format.h"
+#include "common/model/onnx_model.h"
+#include "common/system/errors.h"
+#include "common/system/machine.h"
 #include "cpu/kernels.h"
 #include "cuda/launches.h"
 
@@ -24,18 +25,16 @@ mtu_status mtu_check_frame_options(const FrameOptions* frame_options) {
   return guarded([&] { check_frame_options(*frame_options); });
 }
 int mtu_small_side(int side, double scale) { return small_side(side, scale); }
-void mtu_conversion_bytes(const Conversion* conversion, int64_t* bytes) {
-  *bytes = conversion->workspace_bytes();
-}
-void mtu_plan_inward(const Conversion* conversion, const Frame* frame, int slot, void* planes,
+int64_t mtu_conversion_bytes(const Conversion* conversion) { return conversion->workspace_bytes(); }
+void mtu_inward_jobs(const Conversion* conversion, const Frame* frame, int slot, void* planes,
                      void* workspace, Jobs* jobs) {
   *jobs = conversion->inward(*frame, slot, planes, workspace);
 }
-void mtu_plan_outward(const Conversion* conversion, const Frame* frame, int slot,
+void mtu_outward_jobs(const Conversion* conversion, const Frame* frame, int slot,
                       const void* planes, const void* restored, void* workspace, Jobs* jobs) {
   *jobs = conversion->outward(*frame, slot, planes, restored, workspace);
 }
-void mtu_plan_inspection(const Frame* frame, void* inspection, FrameJob* job) {
+void mtu_inspection_job(const Frame* frame, void* inspection, FrameJob* job) {
   *job = inspection_job(*frame, inspection);
 }
 void mtu_run_on_host(const Jobs* jobs) { run_on_host(*jobs); }
@@ -59,13 +58,10 @@ mtu_status mtu_onnx_open(OnnxModel** model, const char* path, int native) {
   return guarded([&] { *model = new OnnxModel(path, native); });
 }
 void mtu_onnx_close(OnnxModel* model) { delete model; }
-void mtu_onnx_bytes(const OnnxModel* model, const char** data, size_t* size) {
-  *data = model->bytes().data(), *size = model->bytes().size();
-}
-mtu_status mtu_onnx_states(const OnnxModel* model, const Conversion* conversion,
-                           void (*take)(const State*)) {
+void mtu_onnx_summary(const OnnxModel* model, OnnxSummary* summary) { *summary = model->summary(); }
+mtu_status mtu_onnx_states(const OnnxModel* model, const Conversion* conversion, State* states) {
   return guarded([&] {
-    for (const State& state : model->states(*conversion)) take(&state);
+    for (const State& state : model->states(*conversion)) *states++ = state;
   });
 }
 mtu_status mtu_onnx_needs(const OnnxModel* model, const Conversion* conversion, Needs* needs) {
@@ -102,7 +98,7 @@ void mtu_share_end_step(MemoryShare* share) { share->end_step(); }
 // The GPU's launches.
 size_t mtu_workspace_bytes(const cuda::Operands* operands) { return workspace_bytes(*operands); }
 int mtu_plan_launches(const cuda::Operands* operands, cuda::Launch* launches) {
-  return plan_launches(*operands, launches);
+  return matching_launches(*operands, launches);
 }
 void mtu_frame_launch(const FrameJob* job, cuda::Launch* launch) {
   *launch = cuda::frame_launch(*job);

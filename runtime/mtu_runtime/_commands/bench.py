@@ -1,4 +1,4 @@
-"""mtu-bench."""
+"""mtu-bench, which times a session on made-up frames."""
 
 import json
 import time
@@ -8,23 +8,26 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
-from .._core.console import parse_size, progress_bar
 from .._core.platform import peak_memory
 from .._native.clip import DELAY
 from .._native.frames import check_size
 from .._session.inspection import gpu_memory
+from .opening import open_engine
 from .options import (
     Device,
     DeviceOption,
     GpuOption,
     JsonOption,
     NativeOption,
+    ScaleOption,
+    StrengthOption,
     ThreadsOption,
-    open_engine,
+    parse_frame_options,
+    parse_size,
 )
-from .scale_options import ScaleOption, StrengthOption, parse_frame_options
+from .progress_bars import progress_bar
 
-_CPU_FRAMES, _GPU_FRAMES = (2, 20), (20, 300)  # to warm up, and to time
+_CPU_FRAMES, _GPU_FRAMES = (2, 20), (20, 300)  # frames to warm up with, and frames to time
 
 
 def bench(
@@ -86,14 +89,15 @@ def bench(
         "peak_memory_mb": peak_memory() / 1e6,
         "gpu_memory_mb": gpu_bytes and gpu_bytes / 1e6,
     }
+    scaled = " at scale {scale:.3g}" if frame_options.scale != 1 else ""
+    on_gpu = ", and {gpu_memory_mb:.0f} MB on the GPU" if gpu_bytes else ""
     lines = [
         "{backend}: {stacks} stacks, {precision} file, {width}x{height}"
-        + " at scale {scale:.3g}" * (frame_options.scale != 1)
+        + scaled
         + ", {frames} frames",
         "latency      median {median_ms:.1f} ms, 99th percentile {p99_ms:.1f} ms",
         "speed        {fps:.2f} frames/s",
-        "peak memory  {peak_memory_mb:.0f} MB"
-        + ", and {gpu_memory_mb:.0f} MB on the GPU" * bool(gpu_bytes),
+        "peak memory  {peak_memory_mb:.0f} MB" + on_gpu,
     ]
     if info.gpu is not None:
         lines.append("The paper gives 33 ms for two stacks in FP16 at 1280x720 on an RTX 3090.")

@@ -11,9 +11,12 @@ from typing import Annotated, Any
 
 import typer
 
-from .._core.console import INTERRUPTED, describe, notice
+from .._core.console import notice
 from .._core.platform import expand_wildcards, write_utf8
+from .._core.progress import use_display
 from .._core.version import __version__
+from .failures import INTERRUPTED, describe_error
+from .progress_bars import progress_bar
 
 _EXTRA_MODULES = {"torch", "onnx", "safetensors", "cv2"}
 _NameTest = Callable[[Path], bool]
@@ -52,7 +55,7 @@ def _with_version(command: Callable[..., Any]) -> Callable[..., Any]:
 def launch(module: str, function: str, is_pattern: _NameTest = _never) -> None:
     """Run the command of that name. `is_pattern` tells which arguments keep their wildcards."""
     write_utf8()
-    _tell_version(sys.argv[1:] == ["--version"])  # without the wait for PyTorch, or the need of it
+    _tell_version(sys.argv[1:] == ["--version"])  # answered early, so that it needs no PyTorch
     try:
         command = getattr(importlib.import_module(module), function)
     except ModuleNotFoundError as error:
@@ -68,7 +71,7 @@ def launch(module: str, function: str, is_pattern: _NameTest = _never) -> None:
 
 
 def _arguments(is_pattern: _NameTest) -> list[str]:
-    """A pattern of images names one input. Left to itself, typer would expand it on Windows."""
+    """Expand wildcards, except in a pattern of images, which typer would expand on Windows."""
     return [
         name
         for given in sys.argv[1:]
@@ -81,8 +84,11 @@ def run_command(command: Callable[..., Any], is_pattern: _NameTest = _never) -> 
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.command(context_settings={"help_option_names": ["-h", "--help"]})(command)
     warnings.showwarning = lambda message, *_, **__: notice(f"warning: {message}")
+    use_display(progress_bar)
     try:
         app(args=_arguments(is_pattern))
     except Exception as error:
-        notice(f"error: {describe(error)}")
+        notice(f"error: {describe_error(error)}")
         sys.exit(1)
+    finally:
+        use_display(None)

@@ -1,21 +1,15 @@
-"""Options that several commands share, and how a command opens its model."""
+"""The options that several commands share."""
 
-from contextlib import ExitStack
+import re
 from enum import StrEnum
-from functools import partial
-from pathlib import Path
+from fractions import Fraction
 from typing import Annotated, Any
 
-import numpy as np
 from typer import Option
 
-from .._core.console import notice
-from .._core.errors import DeviceError, FrameError, ModelError
-from .._cuda.probe import has_nvidia_gpu
-from .._native.frames import check_size
-from .._session.engine import Engine
-from .._session.inspection import prepare
-from .._session.loading import MOST_THREADS, is_plan
+from .._core.errors import MtuError
+from .._native.frame_options import FrameOptions
+from .._session.loading import MOST_THREADS
 
 
 class Device(StrEnum):
@@ -32,53 +26,28 @@ ThreadsOption = Annotated[
 ]
 NativeOption = Annotated[bool, Option("--native/--no-native", help="Use our CPU operators.")]
 JsonOption = Annotated[bool, Option("--json", help="Print the report as JSON.")]
+SCALE_HELP = "Run the model at this size, from 0.125 to 1, and enlarge its change."
+ScaleOption = Annotated[str, Option(metavar="NUMBER", help=SCALE_HELP)]
+StrengthOption = Annotated[
+    str, Option(metavar="NUMBER", help="Multiply the model's change by this, from 0 to 2.")
+]
 
 
-def open_engine(
-    model: Path | None,
-    device: Device,
-    gpu: int,
-    threads: int | None,
-    native: bool,
-    *,
-    size: tuple[int, int] | None = None,
-) -> Engine:
-    """`size` is the height and width that the network will see, where that is known.
+def parse_size(text: str) -> tuple[int, int]:
+    """Read the width and the height from a text such as 1280x720."""
+    found = re.fullmatch(r"([1-9][0-9]{0,8})[xX×]([1-9][0-9]{0,8})", text.strip())
+    if not found:
+        raise MtuError(f"--size is '{text}'. Give a width and a height, such as 1280x720.")
+    return int(found[1]), int(found[2])
 
-    Unlike the library's, a command's `auto` builds a plan where it can, and runs the ONNX file
-    beside a plan that it cannot use.
-    """
-    if size:
-        check_size(size[1], size[0])
-    load = partial(_ready_engine, size=size, gpu=gpu, threads=threads, native=native)
-    if model and is_plan(model):
-        try:
-            return load(model, device)
-        except (DeviceError, FrameError, ModelError) as error:
-            beside = model.with_suffix(".onnx")
-            if not beside.exists() or device in (Device.cuda, Device.tensorrt):
-                raise
-            reason = str(error).split(". ")[0] if model.exists() else f"There is no plan '{model}'"
-            notice(f"{reason}, so '{beside}' runs instead.")
-            model = beside
-    if device != Device.auto or not native or not has_nvidia_gpu():
-        return load(model, device)
+
+def parse_frame_options(scale: str, strength: str) -> FrameOptions:
+    """Read two numbers such as 0.5 or 1/3. A bad one is refused with the allowed range."""
+    return FrameOptions(scale=_number(scale), strength=_number(strength))
+
+
+def _number(text: str) -> Any:
     try:
-        return load(model, Device.tensorrt)
-    except (DeviceError, ModelError) as error:
-        engine = load(model, device)
-        notice(f"warning: This runs on {engine.info.description}, and not on TensorRT. {error}")
-        return engine
-
-
-def _ready_engine(
-    model: Path | None, device: Device, *, size: tuple[int, int] | None, **options: Any
-) -> Engine:
-    """On TensorRT, one whose plan is known to take that size."""
-    with ExitStack() as stack:
-        engine = stack.enter_context(Engine(model, device=device, **options))
-        if size and engine.info.device == Device.tensorrt:
-            with engine.session() as session:
-                prepare(session, size[1], size[0], np.uint8)
-        stack.pop_all()
-    return engine
+        return float(Fraction(text) if "/" in text else text)
+    except (ValueError, ArithmeticError):
+        return text  # for FrameOptions to refuse

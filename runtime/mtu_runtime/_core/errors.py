@@ -18,4 +18,5 @@ class DeviceError(MtuError):
 
 
 def listed(names: list[str]) -> str:
+    """Join names as a sentence would: "a, b and c"."""
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

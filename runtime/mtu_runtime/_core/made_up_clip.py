@@ -24,7 +24,7 @@ def tiled(tile: np.ndarray, height: int, width: int) -> np.ndarray:
 
 
 def _texture(rng: np.random.Generator) -> np.ndarray:
-    """With detail at every scale."""
+    """One period of a random texture, with detail at every scale."""
     layers = [
         rng.random((PERIOD // scale, PERIOD // scale, 3), np.float32)
         .repeat(scale, 0)

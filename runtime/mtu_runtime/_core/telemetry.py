@@ -7,6 +7,7 @@ _SWITCH = "ORT_DISABLE_TELEMETRY"
 
 if _SWITCH not in os.environ:
     os.environ[_SWITCH] = "1"
-    # It reads the variable as it starts. After that, this call is all that there is.
+    # ONNX Runtime reads the variable only as it starts. If it has started, this call is the most
+    # that can be done.
     if started := sys.modules.get("onnxruntime"):
         started.disable_telemetry_events()

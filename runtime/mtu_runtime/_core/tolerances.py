@@ -21,6 +21,6 @@ FP16 = Tolerances(psnr=50, state_snr=20, score_slack=5e-3)
 
 
 def decibels(difference: np.ndarray, power: float) -> float:
-    """Of signal over error. NaN gives zero."""
+    """The ratio of a signal's power to that of its error, in dB. An error with NaN gives zero."""
     error = float(np.mean(np.square(difference, dtype=np.float64))) / max(power, _LEAST_ERROR)
     return -10 * float(np.log10(max(error, _LEAST_ERROR))) if np.isfinite(error) else 0.0

@@ -1,1 +1,1 @@
-"""The Python side of runtime/cpp/common, which the C library shares."""
+"""Python's way into runtime/cpp/common, the code that it shares with the C library."""

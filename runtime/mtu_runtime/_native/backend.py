@@ -8,9 +8,10 @@ import numpy as np
 from .frames import Frame, FrameForm
 from .model_format import ModelInfo
 
-SLOTS = 6  # kSlots in runtime/cpp/common/clip_window.h
+SLOTS = 6  # kSlots in runtime/cpp/common/frames/clip_window.h
 
-# Waits for a restored frame. At most two may be outstanding, and they are called in order.
+# Calling it waits for a restored frame and returns it. At most two may be outstanding at once, and
+# they must be called in order.
 Pending = Callable[[], Any]
 
 
@@ -20,7 +21,8 @@ class Stream(Protocol):
     def store(self, slot: int, frame: Frame, *, thumbnail: bool) -> np.ndarray | None:
         """Copy a frame in, and give its thumbnail if asked."""
 
-    def step(self, window: Sequence[int], *, first: bool) -> Pending: ...
+    def step(self, window: Sequence[int], *, first: bool) -> Pending:
+        """Start a step on the frames in these five slots. `first` says that it begins a shot."""
 
     def read(self, output: str) -> np.ndarray:
         """A 1×C×H×W output of the last step, for mtu-check."""
@@ -30,12 +32,13 @@ class Stream(Protocol):
 
 class Backend(Protocol):
     info: ModelInfo
-    device: str  # cpu, cuda or tensorrt
+    device: str  # cpu, cuda, tensorrt or webgpu
     description: str
     computes_in_fp16: bool
     gpu: int | None
 
-    def describe(self, frame: Any, cuda_stream: int | None) -> Frame: ...
+    def describe(self, frame: Any, cuda_stream: int | None) -> Frame:
+        """Check a caller's frame, and refuse one that lies where this back end cannot read it."""
 
     def open(self, form: FrameForm) -> Stream: ...
 

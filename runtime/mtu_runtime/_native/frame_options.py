@@ -1,25 +1,19 @@
 """A session's options for its frames: their layout, and the scale and strength of the change."""
 
-import ctypes
 import math
 from dataclasses import dataclass
 from numbers import Real
 
 from .._core.errors import MtuError
+from .declarations import RawFrameOptions
 from .library import check, library
 
 LAYOUTS = ("rgb", "bgr", "rgba", "bgra")
 
 
-class RawFrameOptions(ctypes.Structure):
-    """FrameOptions in runtime/cpp/common/conversion.h."""
-
-    _fields_ = (("scale", ctypes.c_double), ("strength", ctypes.c_double))
-
-
 @dataclass(frozen=True)
 class FrameOptions:
-    """Making one refuses a bad value."""
+    """The constructor refuses a bad value."""
 
     layout: str = "rgb"
     scale: float = 1.0
@@ -32,7 +26,7 @@ class FrameOptions:
             alone = RawFrameOptions(1, 1)
             setattr(alone, name, float(value) if isinstance(value, Real) else math.nan)
             try:
-                check(library().mtu_check_frame_options(ctypes.byref(alone)))
+                check(library().mtu_check_frame_options(alone))
             except MtuError as error:
                 raise MtuError(str(error).replace(" nan.", f" {value!r}.")) from None
 
@@ -41,5 +35,5 @@ class FrameOptions:
         return len(self.layout)
 
     def small_side(self, side: int) -> int:
-        """A frame's side under the scale."""
-        return int(library().mtu_small_side(int(side), ctypes.c_double(self.scale)))
+        """The length of a frame's side once it is scaled."""
+        return int(library().mtu_small_side(int(side), float(self.scale)))

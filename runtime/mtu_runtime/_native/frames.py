@@ -1,32 +1,18 @@
 """A caller's frame: checked once, then described to the native code without a copy."""
 
-import ctypes
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .._core.errors import FrameError
+from .declarations import RawFrame
 from .frame_options import FrameOptions
 from .library import library
 from .model_format import CELL
 
 LONGEST_SIDE = 8192
 _SAMPLE_TYPES = (np.dtype(np.uint8), np.dtype(np.uint16), np.dtype(np.float32))
-
-
-class RawFrame(ctypes.Structure):
-    """Frame in runtime/cpp/common/frame.h."""
-
-    _fields_ = (
-        ("data", ctypes.c_void_p),
-        ("strides", ctypes.c_longlong * 3),
-        ("width", ctypes.c_int),
-        ("height", ctypes.c_int),
-        ("sample_bytes", ctypes.c_int),
-        ("channels", ctypes.c_int),
-        ("blue_first", ctypes.c_int),
-    )
 
 
 @dataclass(frozen=True)
@@ -55,7 +41,8 @@ class FrameForm:
         return cls(shape[0], shape[1], dtype, on_gpu, FrameOptions("rgba"[: shape[2]]))
 
     def __str__(self) -> str:
-        return f"{self.width}x{self.height} {self.dtype}" + " on the GPU" * self.on_gpu
+        text = f"{self.width}x{self.height} {self.dtype}"
+        return f"{text} on the GPU" if self.on_gpu else text
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -67,7 +54,7 @@ class FrameForm:
 
     @property
     def small(self) -> tuple[int, int]:
-        """The height and width under the scale."""
+        """The height and width once the frame is scaled."""
         return self.frame_options.small_side(self.height), self.frame_options.small_side(self.width)
 
     @property
@@ -77,6 +64,7 @@ class FrameForm:
         return padded_side(height), padded_side(width)
 
     def at(self, address: int, strides: tuple[int, ...] | None = None) -> RawFrame:
+        """Describe a frame of this form at an address. Without `strides` it has no gaps."""
         size, channels = self.dtype.itemsize, self.frame_options.channels
         strides = strides or (self.width * channels * size, channels * size, size)
         blue_first = self.frame_options.layout.startswith("b")
@@ -90,7 +78,7 @@ class Frame:
     form: FrameForm
     raw: RawFrame
     owner: Any  # keeps the memory alive
-    cuda_stream: int | None = None  # on which a GPU frame becomes ready
+    cuda_stream: int | None = None  # the stream on which a frame on the GPU becomes ready
 
     def with_options(self, frame_options: FrameOptions) -> "Frame":
         """The frame, as a session with these options sees it."""
@@ -98,8 +86,8 @@ class Frame:
             fitting = self.form.frame_options.layout
             raise FrameError(
                 f"The frame's shape is {self.form.shape}, and the session's layout is "
-                f"'{frame_options.layout}'. Give {frame_options.channels} channels, or make the session "
-                f"with layout='{fitting}' or 'bgr{fitting[3:]}'."
+                f"'{frame_options.layout}'. Give {frame_options.channels} channels, or make the "
+                f"session with layout='{fitting}' or 'bgr{fitting[3:]}'."
             )
         form = replace(self.form, frame_options=frame_options)
         return replace(self, form=form, raw=form.at(self.raw.data, tuple(self.raw.strides)))
@@ -118,6 +106,7 @@ def check_size(width: int, height: int) -> None:
 
 
 def refuse_video_frame(given: Any, layout: str) -> None:
+    """Tell a caller who gives one of PyAV's frames how to get an array from it."""
     if hasattr(given, "to_ndarray"):
         pixel_format = layout if len(layout) == 4 else f"{layout}24"
         raise FrameError(
@@ -133,7 +122,7 @@ def host_frame(given: Any) -> Frame:
         raise FrameError(f"The frame is a {type(given).__name__}. Give a NumPy array.") from None
     form = FrameForm.checked(array.shape, array.dtype)
     raw = form.at(array.ctypes.data, array.strides)
-    if not library().mtu_has_plausible_values(ctypes.byref(raw)):
+    if not library().mtu_has_plausible_values(raw):
         raise implausible_values()
     return Frame(form, raw, array)
 

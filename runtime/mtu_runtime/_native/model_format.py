@@ -9,19 +9,22 @@ from pathlib import Path
 from .._core.errors import ModelError
 from .library import check, library
 
-FORMAT_VERSION = 1  # that is written; runtime/cpp/common/model_format.cpp says which are read
+FORMAT_VERSION = 1  # the one that we write; check_format_version() in the C++ says which we read
 CELL = 4  # pixels along the side of a matched cell; a model's sides are multiples of it
+SEARCH_RADIUS = 10  # cells that the matching searches in each direction
+MATCH_WINDOW = 5  # cells along the side of the square over which it averages the scores
 FRAME_INPUTS = tuple(f"frame_{index}" for index in range(5))
 FIRST = "first"
 RESTORED = "restored"
 DISPLACEMENT = "displacement"
 PLUGIN_NAMESPACE, PLUGIN_VERSION = "mtu", "1"
 FULL_SIZE, QUARTER_SIZE = ("height", "width"), ("quarter_height", "quarter_width")
+STORED_DIGEST = "mtu.stored_sha256"  # the metadata key; see Note [Which weights are checked]
 EXPORT_AGAIN = "Make it again with mtu-export."
 
 
 def resolved_shape(shape: Iterable[int | str], size: tuple[int, int]) -> list[int]:
-    """A declared shape at this height and width."""
+    """Replace the named sides of a declared shape by their lengths at this height and width."""
     named = dict(zip(FULL_SIZE, size, strict=True))
     named |= {name: side // CELL for name, side in zip(QUARTER_SIZE, size, strict=True)}
     return [named[side] if isinstance(side, str) else side for side in shape]

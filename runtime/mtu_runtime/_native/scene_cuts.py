@@ -1,4 +1,4 @@
-"""Scene cuts, found by the code that the C++ library uses: runtime/cpp/common/scene_cuts.cpp."""
+"""Finding scene cuts, with the code of runtime/cpp/common/frames/scene_cuts.cpp."""
 
 import ctypes
 
@@ -14,13 +14,14 @@ def thumbnail_bytes() -> int:
 
 def thumbnail_of(frame: Frame) -> np.ndarray:
     thumbnail = np.empty(thumbnail_bytes(), np.uint8)
-    library().mtu_make_thumbnail(ctypes.byref(frame.raw), thumbnail.ctypes)
+    library().mtu_make_thumbnail(frame.raw, thumbnail.ctypes.data)
     return thumbnail
 
 
 class SceneCuts:
     def __init__(self) -> None:
-        self._state = np.zeros(library().mtu_scene_cuts_bytes(), np.uint8)
+        self._state = ctypes.create_string_buffer(library().mtu_scene_cuts_bytes())
 
     def is_cut(self, thumbnail: np.ndarray) -> bool:
-        return bool(library().mtu_is_cut(self._state.ctypes, thumbnail.ctypes))
+        """Whether this frame, the next of the clip, starts a new shot."""
+        return bool(library().mtu_is_cut(self._state, thumbnail.ctypes.data))

@@ -7,15 +7,15 @@ import weakref
 from contextlib import redirect_stdout
 from functools import cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import onnxruntime
 
 from .._core.errors import DeviceError, FrameError
 from .._native.conversion import Conversion
 from .._native.frames import Frame, FrameForm, host_frame
-from .._native.library import library_path, native_text
-from .._native.memory import MemoryBudget
+from .._native.library import instruction_set, library_path
+from .._native.memory import MemoryBudget, is_worth_freeing
 from .._native.model_format import ModelInfo
 from .fp16_probe import cpu_convolves_in_fp16
 from .model import OnnxModel, running, session_options
@@ -43,13 +43,14 @@ def open_session(
 
 @cache
 def _preload_cuda() -> None:
-    """Only so does ONNX Runtime find the CUDA and cuDNN that pip installed."""
+    """Load the CUDA and cuDNN that pip installed, which ONNX Runtime does not find by itself."""
     with redirect_stdout(sys.stderr):  # it prints its failures, and stdout may carry a video
         onnxruntime.preload_dlls()
 
 
 class OnnxBackend:
-    # Streams own the runner, so its pool ends with the last. So do we, while the pool is small.
+    # The streams own the runner, so that its pool of memory is freed when the last one closes.
+    # While that pool is small the back end keeps the runner too, which saves loading it again.
     _live: weakref.ref[OnnxRunner] | None
     _kept: OnnxRunner | None
 
@@ -59,16 +60,17 @@ class OnnxBackend:
                 "This ONNX Runtime has no CUDA provider. Replace onnxruntime with onnxruntime-gpu, "
                 "give a TensorRT plan, or use the CPU."
             )
-        self.gpu, self._threads, self._native = gpu, threads, native and gpu is None
+        self.gpu, self._threads = gpu, threads
         self.device = "cpu" if gpu is None else "cuda"
-        self._model = OnnxModel(path, native=self._native)
+        self._model = OnnxModel(path, native=native and gpu is None)
+        self.notice, native = self._model.notice, self._model.native
         self._forget_runner()
         metadata = self._runner().session.get_modelmeta().custom_metadata_map
         self.info = ModelInfo.from_metadata(metadata, path)
         self.computes_in_fp16 = self.info.precision == "fp16" and (
             gpu is not None or (not native and cpu_convolves_in_fp16())
         )
-        ours = f"native operators ({native_text('mtu_instruction_set')})"
+        ours = f"native operators ({instruction_set()})"
         place = f"CPU, {ours if native else 'stock'}" if gpu is None else f"GPU {gpu}"
         self.description = f"ONNX Runtime, {place}"
 
@@ -81,7 +83,7 @@ class OnnxBackend:
         conversion = Conversion(form, overlapping=False)
         needs = self._model.needs(conversion)
         runner = self._runner()
-        if needs.worth_freeing:
+        if is_worth_freeing(needs):
             self._kept = None
         with running():
             return OnnxStream(runner, form, conversion, self._model.states(conversion), needs)
@@ -92,8 +94,8 @@ class OnnxBackend:
     def close(self) -> None:
         self._kept = None
 
-    def for_forked_child(self) -> Self:
-        """One that shares no threads, locks or pool with this. See Note [Fork]."""
+    def for_forked_child(self) -> "OnnxBackend":
+        """A copy that shares no threads, locks or pool with this back end. See Note [Fork]."""
         fresh = copy.copy(self)
         fresh._forget_runner()
         return fresh
@@ -114,7 +116,10 @@ class OnnxBackend:
     def _load(self) -> onnxruntime.InferenceSession:
         try:
             session = open_session(
-                self._model.content(), native=self._native, threads=self._threads, gpu=self.gpu
+                self._model.content(),
+                native=self._model.native,
+                threads=self._threads,
+                gpu=self.gpu,
             )
         except Exception as error:
             if self.gpu is not None and "cuda" in str(error).lower():
@@ -123,6 +128,10 @@ class OnnxBackend:
         if self.gpu is not None and _CUDA not in session.get_providers():
             raise _no_cuda(self.gpu)
         return session
+
+
+def cpu_backend(path: Path, threads: int | None = None) -> OnnxBackend:
+    return OnnxBackend(path, gpu=None, threads=threads, native=True)
 
 
 def _no_cuda(gpu: int) -> DeviceError:

@@ -21,7 +21,7 @@ def cpu_convolves_in_fp16() -> bool:
 
 
 def _model() -> bytes:
-    """z = Conv(Conv(x, u), v), by the field numbers of onnx.proto. The onnx package is optional."""
+    """Encode z = Conv(Conv(x, u), v) by onnx.proto's field numbers, since onnx is optional."""
 
     def convolution(data: bytes, weights: bytes, result: bytes) -> bytes:
         return _field(1, _field(1, data), _field(1, weights), _field(2, result), _field(4, b"Conv"))
@@ -38,7 +38,7 @@ def _model() -> bytes:
     return version + _field(7, *graph) + operator_set
 
 
-# Protocol Buffers, for lengths and values below 128.
+# These two write Protocol Buffers' fields, for lengths and values below 128 only.
 def _field(number: int, *parts: bytes) -> bytes:
     return bytes([number << 3 | 2, sum(map(len, parts))]) + b"".join(parts)
 

@@ -10,8 +10,9 @@ import onnxruntime
 from .._core.errors import ModelError
 from .._native.backend import SLOTS, Pending
 from .._native.conversion import Conversion, run_on_host
+from .._native.declarations import Needs
 from .._native.frames import Frame, FrameForm
-from .._native.memory import MemoryBudget, MemoryShare, Needs
+from .._native.memory import MemoryBudget, MemoryShare
 from .._native.model_format import EXPORT_AGAIN, FIRST, FRAME_INPUTS, RESTORED
 from .._native.scene_cuts import thumbnail_of
 from .model import State, running
@@ -23,7 +24,7 @@ class OnnxRunner:
 
     session: onnxruntime.InferenceSession
     gpu: int | None
-    budget: MemoryBudget | None  # for the CPU
+    budget: MemoryBudget | None  # only the CPU's memory is counted
 
 
 class OnnxStream:
@@ -86,9 +87,10 @@ class OnnxStream:
 
     def close(self) -> None:
         share = self._share
-        vars(self).clear()  # the runner too, whoever still holds this stream
+        vars(self).clear()  # this lets go of the runner, even if the stream itself is still held
         if share:
-            share.close()  # last, since the end of its budget returns what has been freed
+            # This comes last, since the end of a budget hands freed memory back to the system.
+            share.close()
 
     __del__ = close
 
@@ -121,5 +123,5 @@ class OnnxStream:
 
 
 def _zeros(shape: tuple[int, ...], dtype: type[np.generic]) -> np.ndarray:
-    """Written at once, so that the system counts it: see Note [Counting memory]."""
+    """Zeros that are really written, so that the system counts them. See Note [Counting memory]."""
     return np.full(shape, 0, dtype)

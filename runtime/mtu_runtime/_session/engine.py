@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
 from mtu_weights import DEFAULT_MODEL
 
@@ -21,6 +21,9 @@ from .._native.frames import FrameForm, refuse_video_frame
 from .._onnx.backend import OnnxBackend
 from .engine_info import EngineInfo
 from .loading import load_backend
+
+if TYPE_CHECKING:  # JetPack 6 has only Python 3.10, which lacks the name
+    from typing import Self
 
 _engines: "weakref.WeakSet[Engine]" = weakref.WeakSet()
 
@@ -55,7 +58,7 @@ class Engine:
             native=native,
             allow_host_code=allow_host_code,
         )
-        self._stranded = False  # on a GPU, in a forked child
+        self._stranded = False  # whether it is a GPU's engine that a forked child has inherited
         self._info = EngineInfo.of(self._backend)
         _engines.add(self)
 
@@ -85,7 +88,7 @@ class Engine:
         if backend:
             backend.close()
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Self":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -103,7 +106,7 @@ class Engine:
         return self._loaded
 
     def _leave_parent(self) -> None:
-        """See Note [Fork]."""
+        """Run in a forked child, to let go of what stays the parent's. See Note [Fork]."""
         self._lock = threading.Lock()
         for session in self._sessions:
             session._leave_parent()
@@ -143,7 +146,7 @@ class Session:
         self._form: FrameForm | None = None
         self._stream: Stream | None = None
         self._clip: Clip | None = None
-        self._paused: object | None = None  # stands for the iterator that waits inside the clip
+        self._paused: object | None = None  # a token of the iterator that is paused in mid-clip
         self._clip_is_parents = False
         self._closed = False
         self._lock = threading.RLock()  # so that closing the engine waits for a running step
@@ -201,7 +204,7 @@ class Session:
         if self._owns_engine:
             self._engine.close()
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Self":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -210,7 +213,7 @@ class Session:
     def _next_result(
         self, source: Iterator[Any], in_flight: deque[Pending], cuda_stream: int | None
     ) -> Any:
-        """None once the frames have ended."""
+        """Push frames until a restored one is ready, and return it. At their end, return None."""
         try:
             for frame in source:
                 with self._working():
@@ -284,7 +287,7 @@ class Session:
 
 
 def _never_destroy(inherited: object) -> None:
-    """Not even as the interpreter exits."""
+    """Leak an object on purpose, so that it is not destroyed even as the interpreter exits."""
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(inherited))
 
 

@@ -1,4 +1,4 @@
-"""Engine.info."""
+"""What an engine tells of itself, as Engine.info."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ class EngineInfo:
     weights_sha256: str
     precision: str  # the file's: fp16 or fp32
     computes_in_fp16: bool
-    device: str  # cpu, cuda or tensorrt
+    device: str  # cpu, cuda, tensorrt or webgpu
     gpu: int | None
     description: str
 

@@ -15,7 +15,7 @@ from .engine import Engine, Session
 
 
 def backend_of(engine: Engine) -> Backend:
-    """For a check that turns a back end's own switches. Engine.info describes it."""
+    """The engine's back end, for a check that must set its switches, such as CUDA graphs."""
     return engine._backend
 
 
@@ -28,7 +28,7 @@ def gpu_memory(engine: Engine) -> int | None:
     return engine._backend.gpu_memory()
 
 
-def prepare(session: Session, width: int, height: int, dtype: DTypeLike) -> None:
+def prepare_session(session: Session, width: int, height: int, dtype: DTypeLike) -> None:
     """Set a stream up before its first frame, so that a refusal comes before any work."""
     session._open(FrameForm(height, width, np.dtype(dtype), frame_options=session._frame_options))
 
@@ -44,7 +44,7 @@ def steps_of(
 ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
     """Each restored frame with its step's other outputs, which a Session keeps to itself.
 
-    Those are of the scaled size.
+    Those outputs are of the scaled size.
     """
     frame_options = FrameOptions(scale=scale, strength=strength)
     checked = (host_frame(frame).with_options(frame_options) for frame in frames)

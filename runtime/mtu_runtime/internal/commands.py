@@ -1,25 +1,24 @@
-"""Options, notices and safe writing, for the commands."""
+"""What a command needs: its start, its options, its progress bars and its failures."""
 
+from .._commands.failures import INTERRUPTED, describe_error, is_debugging
+from .._commands.failures import describe_error as describe
 from .._commands.launching import launch
+from .._commands.opening import open_engine
 from .._commands.options import (
+    SCALE_HELP,
     Device,
     DeviceOption,
     GpuOption,
     JsonOption,
     NativeOption,
+    ScaleOption,
+    StrengthOption,
     ThreadsOption,
-    open_engine,
-)
-from .._commands.scale_options import SCALE_HELP, ScaleOption, StrengthOption, parse_frame_options
-from .._core.console import (
-    INTERRUPTED,
-    describe,
-    is_debugging,
-    notice,
+    parse_frame_options,
     parse_size,
-    printable,
-    progress_bar,
 )
+from .._commands.progress_bars import progress_bar
+from .._core.console import notice, printable
 from .._core.errors import listed
 from .._core.files import require_model_file, write_whole
 
@@ -35,6 +34,7 @@ __all__ = [
     "StrengthOption",
     "ThreadsOption",
     "describe",
+    "describe_error",
     "is_debugging",
     "launch",
     "listed",

@@ -1,5 +1,6 @@
-"""Frames, sessions and back ends, below the public interface."""
+"""Frames and sessions, beyond the public interface."""
 
+from .._core.files import is_plan
 from .._core.made_up_clip import made_up_tiles, tiled
 from .._core.tolerances import FP16, FP32, Tolerances, decibels
 from .._native.frame_options import FrameOptions
@@ -8,8 +9,8 @@ from .._native.library import library
 from .._native.scene_cuts import SceneCuts, thumbnail_of
 from .._onnx.backend import open_session
 from .._session.engine_info import EngineInfo
-from .._session.inspection import backend_of, prepare, state_outputs, steps_of
-from .._session.loading import is_plan
+from .._session.inspection import backend_of, prepare_session, state_outputs, steps_of
+from .._session.inspection import prepare_session as prepare
 
 __all__ = [
     "FP16",
@@ -28,6 +29,7 @@ __all__ = [
     "open_session",
     "padded_side",
     "prepare",
+    "prepare_session",
     "state_outputs",
     "steps_of",
     "thumbnail_of",

@@ -14,10 +14,9 @@ constexpr int kDelay = 2;  // frames that a step reads ahead
 constexpr int kSlots = 6;
 using Window = std::array<int, 2 * kDelay + 1>;
 
-// Mirrored by _Step in mtu_runtime/_native/clip.py.
 struct Step {
   Window window;
-  int first;  // of its shot
+  int first;  // whether the step begins a shot
 };
 
 // Plain data that starts as zeros, so that Python can own it too.

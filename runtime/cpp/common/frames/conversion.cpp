@@ -5,7 +5,7 @@
 #include <cstdio>
 
 #include "clip_window.h"
-#include "errors.h"
+#include "common/system/errors.h"
 
 namespace mtu {
 namespace {
@@ -18,10 +18,10 @@ void check_range(const char* name, double value, double least, double most) {
   throw Error(MTU_BAD_ARGUMENT, message);
 }
 
-// The workspace's parts, and the jobs that use them for one frame.
-class Planner {
+// Divides the workspace into its parts, and lists the jobs that use them for one frame.
+class JobBuilder {
  public:
-  explicit Planner(const Conversion& conversion) {
+  explicit JobBuilder(const Conversion& conversion) {
     const Frame& like = conversion.like;
     job_.small_width = small_side(like.width, conversion.frame_options.scale);
     job_.small_height = small_side(like.height, conversion.frame_options.scale);
@@ -115,15 +115,15 @@ std::string Conversion::size_text() const {
   return small == full ? full : full + ", scaled to " + small;
 }
 
-int64_t Conversion::workspace_bytes() const { return Planner(*this).bytes(); }
+int64_t Conversion::workspace_bytes() const { return JobBuilder(*this).bytes(); }
 
 Jobs Conversion::inward(const Frame& frame, int slot, void* planes, void* workspace) const {
-  return Planner(*this).inward(frame, slot, planes, static_cast<char*>(workspace));
+  return JobBuilder(*this).inward(frame, slot, planes, static_cast<char*>(workspace));
 }
 
 Jobs Conversion::outward(const Frame& frame, int slot, const void* planes, const void* restored,
                          void* workspace) const {
-  return Planner(*this).outward(frame, slot, planes, restored, static_cast<char*>(workspace));
+  return JobBuilder(*this).outward(frame, slot, planes, restored, static_cast<char*>(workspace));
 }
 
 FrameJob inspection_job(const Frame& frame, void* inspection) {

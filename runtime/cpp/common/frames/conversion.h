@@ -5,21 +5,20 @@
 #include <cstdint>
 #include <string>
 
-#include "frame_passes.h"
+#include "shared/frame_passes.h"
 
 namespace mtu {
 
-// Mirrored by _FrameOptions in mtu_runtime/_native/conversion.py.
 struct FrameOptions {
   double scale = 1, strength = 1;
 };
 
 // Refuses a value outside its range.
 void check_frame_options(FrameOptions frame_options);
-// A frame's side under a scale.
+// The length of a frame's side once it is scaled.
 int small_side(int side, double scale);
 
-// Mirrored by _Jobs in mtu_runtime/_native/conversion.py.
+// The passes for one frame, to be run in order.
 struct Jobs {
   FrameJob jobs[3];
   int count;
@@ -28,7 +27,6 @@ struct Jobs {
   const FrameJob* end() const { return jobs + count; }
 };
 
-// Mirrored by Conversion in mtu_runtime/_native/conversion.py.
 struct Conversion {
   Frame like;  // only its size, type and layout count
   FrameOptions frame_options;
@@ -46,7 +44,8 @@ struct Conversion {
                void* workspace) const;
 };
 
-// For the GPU. The inspection starts as zeros.
+// The job that makes the thumbnail of a frame on the GPU, and checks its values. `inspection` must
+// start as zeros.
 FrameJob inspection_job(const Frame& frame, void* inspection);
 
 }  // namespace mtu

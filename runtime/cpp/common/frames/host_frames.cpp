@@ -1,7 +1,7 @@
 #include "host_frames.h"
 
+#include "common/system/errors.h"
 #include "cpu/simd.h"
-#include "errors.h"
 
 namespace mtu {
 namespace {

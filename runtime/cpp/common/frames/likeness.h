@@ -1,7 +1,7 @@
 // How alike two thumbnails are in their edges and textures, whatever the pan or the exposure.
 #pragma once
 
-#include "frame.h"
+#include "shared/frame.h"
 
 namespace mtu {
 

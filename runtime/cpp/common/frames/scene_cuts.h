@@ -1,7 +1,7 @@
 // Finds scene cuts from thumbnails, with no look ahead.
 #pragma once
 
-#include "frame.h"
+#include "shared/frame.h"
 
 namespace mtu {
 

@@ -9,20 +9,18 @@
 #include <set>
 #include <vector>
 
+#include "onnx_fields.h"
 #include "protobuf.h"
 
 namespace mtu {
 namespace {
 
+using namespace onnx;
 using protobuf::append_message;
 using protobuf::Field;
 using protobuf::for_fields;
 using Name = std::string_view;
 using Names = std::vector<Name>;
-
-// Field numbers, from onnx.proto.
-constexpr int kGraphNode = 1, kGraphOutput = 12, kValueName = 1;
-constexpr int kNodeInput = 1, kNodeOutput = 2, kNodeName = 3, kNodeType = 4, kNodeDomain = 7;
 
 constexpr Name kDomain = "mtu", kMatch = "CorrelationArgmaxWarp";
 
@@ -68,7 +66,7 @@ struct Node {
 
 class Fuser {
  public:
-  // Takes the nodes in order.
+  // The caller gives the nodes in the graph's order.
   void fuse(Node& node) {
     if (node.is("Merge", 4)) fuse_merge(node);
     if (node.is("Motion", 4)) {
@@ -125,6 +123,26 @@ class Fuser {
 };
 
 }  // namespace
+
+Calls calls_in(std::string_view graph) {
+  std::vector<Node> nodes;
+  std::set<Name> inner;  // the maps that our operators would hand on in their own layout
+  for_fields(graph, [&](const Field& field) {
+    if (field.number != kGraphNode) return;
+    const Node& node = nodes.emplace_back(field);
+    if (node.domain == kDomain) inner.insert(node.outputs.begin(), node.outputs.end());
+  });
+  if (inner.empty()) return Calls::kNoneOfOurs;
+  for_fields(graph, [&](const Field& field) {
+    if (field.number == kGraphOutput) inner.erase(protobuf::find(field.bytes, kValueName).bytes);
+  });
+  for (const Node& node : nodes) {
+    for (const Name input : node.inputs) {
+      if (node.domain != kDomain && inner.count(input)) return Calls::kMixed;
+    }
+  }
+  return Calls::kOurs;
+}
 
 std::string fused_graph(std::string_view graph) {
   std::string result;

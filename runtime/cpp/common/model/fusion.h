@@ -6,8 +6,14 @@
 
 namespace mtu {
 
-// A GraphProto that calls plugins/onnxruntime/fused_operators.cpp where it can. Only our CPU
-// operators can run it. Throws protobuf::Malformed.
+// Whether a GraphProto calls our functions. In a mixed one, another tool has put a standard
+// operator between two of them, which could not read our operators' tensors: see Note [Two
+// layouts].
+enum class Calls { kOurs, kMixed, kNoneOfOurs };
+Calls calls_in(std::string_view graph);
+
+// Returns a GraphProto that calls plugins/onnxruntime/fused_operators.cpp where it can. Only our
+// CPU operators can run it. Throws protobuf::Malformed.
 std::string fused_graph(std::string_view graph);
 
 }  // namespace mtu

@@ -1,24 +1,43 @@
 #include "model_format.h"
 
+#include <cstring>
 #include <filesystem>
 #include <fstream>
 
-#include "errors.h"
-#include "platform.h"
+#include "common/system/errors.h"
+#include "common/system/platform.h"
 
 namespace mtu {
+namespace {
+
+// PyTorch saves a ZIP archive, and once saved a pickle. A safetensors file starts with the length
+// of a JSON object, and then the object.
+bool is_checkpoint(std::string_view content) {
+  uint64_t length = 0;
+  if (content.size() <= sizeof length) return false;
+  std::memcpy(&length, content.data(), sizeof length);
+  return content.substr(0, 4) == "PK\3\4" || content.substr(0, 4) == "\x80\x02\x8a\x0a" ||
+         (length < content.size() && content[sizeof length] == '{');
+}
+
+}  // namespace
 
 std::vector<char> read_model(const std::string& path) {
   const std::filesystem::path file = platform::path_of(path);
   std::error_code problem;
   const auto size = std::filesystem::file_size(file, problem);
-  if (!problem && (size == 0 || size >> 31)) {
+  if (!problem && (size == 0 || size >= kLargestModel)) {
     throw Error(MTU_BAD_MODEL,
                 "'" + path + "' is empty or over 2 GB. Give a file from mtu-export.");
   }
   std::vector<char> content(problem ? 0 : size);
   if (problem || !std::ifstream(file, std::ios::binary).read(content.data(), size)) {
     throw Error(MTU_BAD_MODEL, "Cannot read the model '" + path + "'. Check the path.");
+  }
+  if (is_checkpoint({content.data(), content.size()})) {
+    throw Error(MTU_BAD_MODEL, "'" + path +
+                                   "' is a checkpoint, not an exported model. Give it to "
+                                   "mtu-export --checkpoint, and run the file that this writes.");
   }
   return content;
 }

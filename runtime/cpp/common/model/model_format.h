@@ -1,6 +1,7 @@
 // What ONNX files and plans have in common. See docs/model.md.
 #pragma once
 
+#include <cstdint>
 #include <string>
 #include <vector>
 
@@ -8,9 +9,12 @@ namespace mtu {
 
 constexpr const char* kFrameInputs[] = {"frame_0", "frame_1", "frame_2", "frame_3", "frame_4"};
 constexpr char kFirst[] = "first", kRestored[] = "restored";
-constexpr char kPrevious[] = "previous_";  // before an output's name, the input that it feeds
+constexpr char kPrevious[] = "previous_";  // the output X feeds the input previous_X
 constexpr char kVersionKey[] = "mtu.format_version";
 
+constexpr uint64_t kLargestModel = uint64_t{1} << 31;  // bytes, which is ONNX's own limit
+
+// Refuses a file that cannot be read, is empty or too large, or is a checkpoint.
 std::vector<char> read_model(const std::string& path);
 // `version` is empty when the model names none.
 void check_format_version(const std::string& path, const std::string& version);

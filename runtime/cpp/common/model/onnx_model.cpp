@@ -3,84 +3,118 @@
 #include <algorithm>
 #include <cstdlib>
 #include <cstring>
-#include <map>
 
-#include "clip_window.h"
+#include "common/frames/clip_window.h"
+#include "common/system/errors.h"
+#include "common/system/machine.h"
 #include "cpu/tensor.h"
-#include "errors.h"
-#include "fusion.h"
-#include "machine.h"
+#include "external_data.h"
 #include "model_format.h"
+#include "onnx_fields.h"
 #include "onnxruntime/api.h"
 #include "protobuf.h"
 
 namespace mtu {
 namespace {
 
+using namespace onnx;
 using protobuf::Field;
 using protobuf::find;
 using protobuf::for_fields;
-
-// Field numbers, from onnx.proto.
-constexpr int kModelGraph = 7, kModelMetadata = 14, kEntryKey = 1, kEntryValue = 2;
-constexpr int kGraphInput = 11, kGraphValueInfo = 13, kValueName = 1, kValueType = 2;
-constexpr int kTypeTensor = 1, kTensorElement = 1, kTensorShape = 2, kSideValue = 1, kSideName = 2;
+using protobuf::require;
 
 constexpr int64_t kMostChannels = 1 << 16;
 // A step's working memory for each pixel and channel, with a margin over what was measured. The
-// maps that have a fixed width count as a few more channels. Ours needs half as much in FP16.
+// maps that have a fixed width count as a few more channels. Our operators need half in FP16.
 constexpr int kNativeWorkingBytes = 14, kStockWorkingBytes = 42, kFixedChannels = 4;
 constexpr int64_t kThreadScratchBytes = 8'000'000;
 
-void require(bool holds) {
-  if (!holds) throw protobuf::Malformed();
+// What ONNX Runtime, the C++ runtimes, cuBLAS and cuDNN say when memory runs out.
+constexpr const char* kOutOfMemoryPhrases[] = {
+    "bad_alloc",     "bad allocation", "failed to allocate memory",
+    "out of memory", "_alloc_failed",  "is smaller than requested bytes"};
+
+std::string notice_for(const std::string& path, Weights weights, bool slow) {
+  std::string notice;
+  if (slow) {
+    notice = "'" + path +
+             "' is a portable or rewritten file, which our native operators cannot run. The "
+             "ordinary file from mtu-export is faster here.";
+  }
+  if (weights == Weights::kRewritten || weights == Weights::kNoDigest) {
+    notice += slow ? " Its weights" : "The weights in '" + path + "'";
+    notice += " cannot be checked for damage, since ";
+    notice += weights == Weights::kRewritten ? "another tool has rewritten them."
+                                             : "the file holds no digest. Export it again.";
+  }
+  return notice;
 }
 
 }  // namespace
 
-OnnxModel::OnnxModel(const std::string& path, bool native) : path_(path), native_(native) {
+OnnxModel::OnnxModel(const std::string& path, bool native) : path_(path) {
   const std::vector<char> content = read_model(path);
-  const std::string_view model(content.data(), content.size());
+  const std::string_view stored(content.data(), content.size());
   try {
-    std::map<std::string_view, std::string> metadata;
-    for_fields(model, [&](const Field& field) {
-      if (field.number != kModelMetadata) return;
-      metadata[find(field.bytes, kEntryKey).bytes] = find(field.bytes, kEntryValue).bytes;
-    });
+    protobuf::StringMap metadata = protobuf::string_map(stored, kModelMetadata);
     check_format_version(path, metadata[kVersionKey]);
     channels_ = std::strtoll(metadata["mtu.channels"].c_str(), nullptr, 10);
     fp16_ = metadata["mtu.precision"] == "fp16";
     require(channels_ > 0 && channels_ < kMostChannels);
-    for_fields(model, [&](const Field& field) {
-      if (field.number == kModelGraph) return read_graph(field.bytes);
-      bytes_ += field.whole;
+    std::string graph;
+    for_fields(with_external_data(stored, path), [&](const Field& field) {
+      if (field.number == kModelGraph) {
+        graph += read_graph(field.bytes);
+      } else {
+        bytes_ += field.whole;
+      }
     });
+    const auto is_features = [](const Input& input) {
+      return input.name.rfind("previous_features", 0) == 0;
+    };
+    weights_ =
+        check_weights(path, graph, metadata,
+                      std::count_if(state_inputs_.begin(), state_inputs_.end(), is_features));
+    calls_ = calls_in(graph);
+    native_ = native && calls_ == Calls::kOurs;
+    notice_ = notice_for(path, weights_, native && !native_);
+    protobuf::append_message(bytes_, kModelGraph, native_ ? fused_graph(graph) : graph);
   } catch (const protobuf::Malformed&) {
     throw Error(MTU_BAD_MODEL,
                 "'" + path + "' is not an ONNX model, or is damaged. Give a file from mtu-export.");
   }
 }
 
+OnnxSummary OnnxModel::summary() const {
+  return {bytes_.data(),
+          bytes_.size(),
+          notice_.c_str(),
+          static_cast<int>(state_inputs_.size()),
+          calls_ != Calls::kNoneOfOurs,
+          native_,
+          weights_ == Weights::kVerified};
+}
+
 // Shape inference notes the types between the layers, which our operators do not keep: see
-// Note [Two layouts]. ONNX Runtime works them out afresh without the notes.
-void OnnxModel::read_graph(std::string_view graph) {
+// Note [Two layouts]. So the notes are left out, and ONNX Runtime works the types out afresh.
+std::string OnnxModel::read_graph(std::string_view graph) {
   std::string kept;
   for_fields(graph, [&](const Field& field) {
     if (field.number == kGraphInput) read_input(field.bytes);
     if (field.number != kGraphValueInfo) kept += field.whole;
   });
-  protobuf::append_message(bytes_, kModelGraph, native_ ? fused_graph(kept) : kept);
+  return kept;
 }
 
 void OnnxModel::read_input(std::string_view value_info) {
   const std::string_view tensor = find(find(value_info, kValueType).bytes, kTypeTensor).bytes;
   Input input{std::string(find(value_info, kValueName).bytes),
-              find(tensor, kTensorElement).integer == ort::kHalf,
+              find(tensor, kTensorTypeElement).integer == ort::kHalf,
               {}};
   const bool is_state = input.name.rfind(kPrevious, 0) == 0;
   if (!is_state && input.name != kFrameInputs[0]) return;
   size_t rank = 0;
-  for_fields(find(tensor, kTensorShape).bytes, [&](const Field& side) {
+  for_fields(find(tensor, kTensorTypeShape).bytes, [&](const Field& side) {
     const uint64_t fixed = find(side.bytes, kSideValue).integer;
     require(rank < input.shape.size() && fixed < kMostChannels);
     const bool quarter = find(side.bytes, kSideName).bytes.rfind("quarter_", 0) == 0;
@@ -100,7 +134,7 @@ std::vector<State> OnnxModel::states(const Conversion& conversion) const {
     throw Error(MTU_BAD_FRAME,
                 "The frame is " + conversion.size_text() + ", and '" + path_ + "' is fixed at " +
                     size_text(side(fixed_width_, width), side(fixed_height_, height)) +
-                    ". Give frames of that size, or the file as mtu-export wrote it.");
+                    ". Give frames of that size, or export it again without --size.");
   }
   std::vector<State> states;
   for (const auto& [name, half, shape] : state_inputs_) {
@@ -133,7 +167,9 @@ void OnnxModel::refuse_load(const std::string& reason) const {
 }
 
 void refuse_run(const std::string& reason) {
-  if (mentions(reason, "alloc")) throw std::bad_alloc();
+  for (const char* phrase : kOutOfMemoryPhrases) {
+    if (mentions(reason, phrase)) throw std::bad_alloc();
+  }
   throw Error(
       MTU_BAD_MODEL,
       "ONNX Runtime cannot run the model. Make it again with mtu-export. It says: " + reason);

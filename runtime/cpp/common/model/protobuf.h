@@ -1,16 +1,20 @@
-// The fields of a protobuf message. ONNX Runtime tells nothing of a file that it cannot load, and
-// this much is no reason to make the library's users install protobuf.
+// Reading and writing the fields of a protobuf message. We must look into a file before ONNX
+// Runtime loads it, and this little is no reason to make the library's users install protobuf.
 #pragma once
 
 #include <cstdint>
+#include <map>
 #include <stdexcept>
 #include <string>
 #include <string_view>
-#include <vector>
 
 namespace mtu::protobuf {
 
 struct Malformed : std::exception {};
+
+inline void require(bool holds) {
+  if (!holds) throw Malformed();
+}
 
 struct Field {
   uint64_t number, integer = 0;
@@ -68,6 +72,17 @@ inline Field find(std::string_view message, uint64_t number) {
   Field found{number};
   for_fields(message, [&](const Field& field) { found = field.number == number ? field : found; });
   return found;
+}
+
+using StringMap = std::map<std::string_view, std::string>;
+
+// Collects a repeated field of messages that each hold a key and then a value.
+inline StringMap string_map(std::string_view message, uint64_t number) {
+  StringMap map;
+  for_fields(message, [&](const Field& field) {
+    if (field.number == number) map[find(field.bytes, 1).bytes] = find(field.bytes, 2).bytes;
+  });
+  return map;
 }
 
 inline void append_message(std::string& to, uint64_t number, std::string_view message) {

@@ -15,7 +15,7 @@
 namespace mtu {
 namespace {
 
-// Under process_mutex(). A forked child keeps none of its parent's promises.
+// The caller holds process_mutex(). A forked child keeps none of its parent's promises.
 int64_t& promised() {
   static int64_t bytes = 0;
   static pid_t process = getpid();

@@ -14,17 +14,17 @@
 
 namespace mtu {
 
-// Mirrored by Needs in mtu_runtime/_native/memory.py.
+// The bytes that a stream needs.
 struct Needs {
-  int64_t own, working;  // bytes
+  int64_t own, working;  // for its buffers, and for one running step
   int64_t slack;         // for its thread's scratch and its results, which come and go unseen
 };
 
-// One for each of ONNX Runtime's pools.
+// Each of ONNX Runtime's pools has one budget.
 class MemoryBudget {
  public:
   explicit MemoryBudget(int most_steps) : most_steps_(most_steps) {}
-  // Follows the pool's end, and hands what it freed back to the system.
+  // It must run after the pool has ended, since it hands the freed memory back to the system.
   ~MemoryBudget();
 
  private:
@@ -41,16 +41,16 @@ class MemoryBudget {
 // A stream's part of a budget.
 class MemoryShare {
  public:
-  // The frames' size is for the refusal.
+  // Refuses a stream that does not fit. The frames' size serves only that message.
   MemoryShare(std::shared_ptr<MemoryBudget> budget, Needs needs, int width, int height);
   MemoryShare(const MemoryShare&) = delete;
   MemoryShare& operator=(const MemoryShare&) = delete;
   ~MemoryShare();
 
-  // The stream has written all its own buffers.
+  // Says that the stream has written its own buffers, so that the system now counts them.
   void settle();
   void begin_step();
-  // A step that fails ends with its share.
+  // After a step that fails, destroy the share instead.
   void end_step();
 
  private:

@@ -72,8 +72,8 @@ typedef struct mtu_frame {
 /* Start from MTU_ENGINE_OPTIONS_INIT, so that later releases can add members. */
 typedef struct mtu_engine_options {
   size_t size;
-  const char* onnxruntime; /* the library; else $MTU_ONNXRUNTIME; else the loader's path */
-  int threads;             /* for the CPU; zero chooses */
+  const char* onnxruntime; /* its path, or NULL to try $MTU_ONNXRUNTIME and the loader's path */
+  int threads;             /* for the CPU; zero takes as many as the process may use */
   int gpu;                 /* for plans */
   int no_native;           /* turns our CPU operators off */
   int refuse_host_code;    /* refuses a plan with an embedded plugin, which runs as it loads */
@@ -96,7 +96,7 @@ typedef struct mtu_session_options {
 
 #define MTU_SESSION_OPTIONS_INIT {sizeof(mtu_session_options), 0, MTU_RGB, 1, 1}
 
-/* The library's release, such as "0.1.0". */
+/* The library's release, such as "0.2.0". */
 MTU_API const char* mtu_version(void);
 
 /* The cause and the remedy of this thread's last failure. Valid until its next one. */
@@ -107,6 +107,9 @@ MTU_API const char* mtu_status_name(mtu_status status);
  */
 MTU_API mtu_status mtu_engine_open(const char* path, const mtu_engine_options* options,
                                    mtu_engine** engine);
+/* What your user should be warned of, or "". For example, a file from mtu-export --portable is
+ * slower here than the ordinary one. The text is valid until the engine closes. Since 0.2.0. */
+MTU_API const char* mtu_engine_notice(const mtu_engine* engine);
 /* Open sessions keep the model until they close. NULL is allowed. */
 MTU_API void mtu_engine_close(mtu_engine* engine);
 

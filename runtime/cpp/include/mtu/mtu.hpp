@@ -50,6 +50,7 @@ class Engine {
     detail::check(mtu_engine_open(path.c_str(), &options, &opened));
     handle_.reset(opened);
   }
+  std::string notice() const { return mtu_engine_notice(handle()); }
   mtu_engine* handle() const { return handle_.get(); }
 
  private:
