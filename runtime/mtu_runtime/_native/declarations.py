@@ -144,6 +144,7 @@ class Picture(Structure):
         ("site", c_float * 2),
         ("to_rgb", c_float * 12),
         ("from_rgb", c_float * 9),
+        *_each(c_int, "first_row", "end_row"),
     )
 
 
@@ -210,7 +211,7 @@ SIGNATURES: dict[str, tuple[Any, ...]] = {
     "mtu_plan_launches": (c_int, _ADDRESS, _ADDRESS),
     "mtu_frame_launch": (None, POINTER(FrameJob), _ADDRESS),
     # Colour conversion, for mtu_video
-    "mtu_convert_colour": (None, _ADDRESS, _ADDRESS, _ADDRESS),
+    "mtu_convert_colour": (None, POINTER(Picture), _ADDRESS, _ADDRESS),
     # Convolutions, for mtu_train
     "mtu_training_forward": (None, _ADDRESS, *[_ADDRESS] * 4, c_int),
     "mtu_training_backward": (None, _ADDRESS, *[_ADDRESS] * 7),

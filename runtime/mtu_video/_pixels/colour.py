@@ -3,7 +3,6 @@
 See Note [Only the change goes back].
 """
 
-import ctypes
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -12,7 +11,7 @@ from itertools import pairwise
 import av
 import numpy as np
 
-from mtu_runtime.internal.sessions import library
+from mtu_runtime.internal.native import Picture, native_library, usable_cores
 
 from .float_frames import add_change_to_floats, floats_to_rgb, is_float
 from .pixel_formats import BT709, BT2020, RGB, is_full_range, layout_of, matrix_of
@@ -32,29 +31,11 @@ _SMALLEST_BAND = 500_000  # With fewer pixels, waking a thread costs what it sav
 _ROWS_OF_CHROMA = 4  # At most this many rows share a chroma sample, and no band may part them.
 
 
-class _Picture(ctypes.Structure):
-    """MtuPicture in runtime/cpp/python/picture.h."""
-
-    _fields_ = (
-        ("planes", ctypes.c_void_p * 3),
-        ("strides", ctypes.c_longlong * 3),
-        ("width", ctypes.c_int),
-        ("height", ctypes.c_int),
-        ("bits", ctypes.c_int),
-        ("shifts", ctypes.c_int * 2),
-        ("site", ctypes.c_float * 2),
-        ("to_rgb", ctypes.c_float * 12),
-        ("from_rgb", ctypes.c_float * 9),
-        ("first_row", ctypes.c_int),
-        ("end_row", ctypes.c_int),
-    )
-
-
 class BandThreads:
     """Threads that each convert a band of a large frame's rows."""
 
     def __init__(self) -> None:
-        self._most = min(int(library().mtu_usable_cores()), _MOST_BANDS)
+        self._most = min(usable_cores(), _MOST_BANDS)
         # The reader and the writer both convert, and each does one band itself.
         self._pool = ThreadPoolExecutor(max(2 * (self._most - 1), 1))
 
@@ -103,8 +84,8 @@ def _convert(
     def convert(first_row: int, end_row: int) -> None:
         band = type(whole).from_buffer_copy(whole)
         band.first_row, band.end_row = first_row, end_row
-        restored = None if after is None else after.ctypes
-        library().mtu_convert_colour(ctypes.byref(band), before.ctypes, restored)
+        restored = None if after is None else after.ctypes.data
+        native_library().mtu_convert_colour(band, before.ctypes.data, restored)
 
     if threads:
         threads.share(frame, convert)
@@ -112,11 +93,11 @@ def _convert(
         convert(0, frame.height)
 
 
-def _describe(frame: av.VideoFrame) -> _Picture:
+def _describe(frame: av.VideoFrame) -> Picture:
     layout, planes = layout_of(frame.format.name), frame.planes[:3]
     centre_x, centre_y = ((2**shift - 1) / 2 for shift in layout.shifts)
     # A bottom-up picture has a negative stride, which its pointer already allows for.
-    return _Picture(
+    return Picture(
         tuple(plane.buffer_ptr for plane in planes),
         tuple(plane.line_size for plane in planes),
         frame.width,
