@@ -1,4 +1,4 @@
-"""What two workers gain over one, and what being resumable costs a run that is never stopped."""
+"""What two workers gain over one, and what segments cost a run that is never stopped."""
 
 import json
 import subprocess
@@ -15,9 +15,15 @@ from default_quality import RATE, decoded, encode
 
 from mtu_video._command.run import run
 from mtu_video._jobs.job import Job
+from mtu_video._jobs.pipeline import WARM_UP, Span
 from mtu_video._jobs.segments import SegmentWriter
+from mtu_video._read.opening import open_source
+from mtu_video._read.source import Excerpt
+from mtu_video._workers.spans import divided
+from video import ffmpeg
 
 FRAMES, WIDTH, HEIGHT = 600, 320, 180
+LONG_FRAMES = 60_000  # From about this length on, four workers get their most spans.
 
 
 def make_clip(path: Path, count: int) -> Path:
@@ -31,7 +37,7 @@ def make_clip(path: Path, count: int) -> Path:
 
 
 def mtu_run(*commands: list[object]) -> tuple[float, float]:
-    """Run them at once. Return the seconds of the slowest's work, and of the whole commands."""
+    """Run the commands at once. Return the slowest's seconds, without and with start-up."""
     began, usual = time.perf_counter(), ["mtu-run", "--threads", "1", "--overwrite", "--json"]
     runs = [
         subprocess.Popen([*usual, *map(str, c)], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
@@ -76,6 +82,23 @@ def measure_upkeep(clip: Path) -> None:
     print(f"Saving and joining take {sum(spent) / (time.perf_counter() - began):.1%} of a run.")
 
 
+def measure_reaching(folder: Path) -> None:
+    """What one of four workers spends on reaching its spans, in containers with no index."""
+    for suffix in (".ts", ".avi", ".h264"):
+        seconds = []
+        for frames in (LONG_FRAMES, 10 * LONG_FRAMES):
+            clip = folder / f"{frames}{suffix}"
+            pattern = f"testsrc2=s=32x32:r=25:d={frames / 25}"
+            ffmpeg("-f", "lavfi", "-i", pattern, "-c:v", "libx264", "-preset", "ultrafast", clip)
+            with open_source(str(clip), Excerpt()) as source:
+                began = time.process_time()
+                for span in divided([Span()], source, 4)[1::4]:
+                    next(source.frames(span.start, WARM_UP))
+                seconds.append(time.process_time() - began)
+        print(f"Reaching the spans of {suffix}: {seconds[0]:.2f} s of CPU, and", end=" ")
+        print(f"{seconds[1] / seconds[0]:.1f} times that at ten times the length.")
+
+
 def compare_size(clip: Path) -> None:
     output = clip.with_name("out.mp4")
     run([str(clip)], str(output), overwrite=True, crf=18, scale="0.125", strength="0")
@@ -89,3 +112,4 @@ if __name__ == "__main__":
         compare_workers(long)
         measure_upkeep(make_clip(Path(name, "short.mp4"), FRAMES // 6))
         compare_size(long)
+        measure_reaching(Path(name))

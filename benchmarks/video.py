@@ -37,7 +37,7 @@ def pass_through(clip: Path, preset: str) -> None:
     source = open_source(str(clip), Excerpt())
     output = open_output(source, ".mp4", Quality(crf=CRF, preset=preset), compare=False)
     output.announce()
-    with tempfile.TemporaryDirectory(dir=clip.parent) as name:
+    with source, tempfile.TemporaryDirectory(dir=clip.parent) as name:
         folder = Path(name)
         writer = SegmentWriter(output, folder, BEGINNING, None)
         Pipeline(source, Span(), writer.write, compare=False).run(iter, lambda: False)

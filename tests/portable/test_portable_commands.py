@@ -15,7 +15,7 @@ import pytest
 
 from mtu_runtime import Engine, MtuError
 from mtu_runtime._core import platform
-from mtu_runtime._tensorrt.cache import Entry
+from mtu_runtime._core.cache import CacheFile
 from mtu_video._command.meter import Meter
 from mtu_video._jobs.progress import ProgressFolder
 from support.libraries import c_library, onnxruntime_library, restored
@@ -99,7 +99,7 @@ def test_the_c_library_program_pipes_bytes_and_takes_any_name(tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, platform.HANG_UP], ids=["interrupt", "hang-up"])
 def test_a_stopped_run_goes_on(run, monkeypatch, request, number):
-    before = signal.signal(number, signal.SIG_DFL)  # under nohup, a hang-up is rightly ignored
+    before = signal.signal(number, signal.SIG_DFL)  # Under nohup, a hang-up is rightly ignored.
     request.addfinalizer(lambda: signal.signal(number, before))
     video = make_video("in.mkv")
     with monkeypatch.context() as patch:
@@ -124,6 +124,13 @@ def test_images_go_out_to_a_folder_and_come_in_by_a_pattern(run):
     assert len(names("frames.v1")) == COUNT
     run("frames.v1/*.png", "-o", "out.mkv")
     assert len(pictures("out.mkv")) == COUNT
+
+
+def test_the_date_is_kept_through_a_work_folder(run):
+    os.utime(make_video("in.mp4"), (1_500_000_000, 1_500_000_000))
+    run("in.mp4", "-o", "out.mp4", "--keep-date", "--work-folder", "work")
+    assert Path("out.mp4").stat().st_mtime == 1_500_000_000 and not names("work")
+    assert names() == ["in.mp4", "out.mp4", "work"]
 
 
 def test_bench_knows_its_memory(command):
@@ -154,5 +161,5 @@ def test_an_output_that_a_player_holds_is_kept_and_so_is_the_work(run):
 def test_the_cache_is_in_the_users_local_data(monkeypatch, tmp_path):
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
     monkeypatch.setenv("LOCALAPPDATA", str(tmp_path))
-    Entry("plan", 1).write(b"content")
-    assert Entry("plan", 1).read() == b"content" and len(names(tmp_path / "mtu-deblur")) == 1
+    CacheFile("plan", 1).write(b"content")
+    assert CacheFile("plan", 1).read() == b"content" and len(names(tmp_path / "mtu-deblur")) == 1

@@ -1,11 +1,14 @@
 """Footage for long jobs, ways to stop them, and the test of a joined result."""
 
+import json
 import os
 import re
 import signal
+from pathlib import Path
 
 import av
 import numpy as np
+import pytest
 
 from mtu_video._jobs.segments import SegmentWriter
 
@@ -16,25 +19,47 @@ FRAMES = 100
 
 
 def footage(name, count=FRAMES):
-    """With sound, reordered frames and an uneven rate, wherever the container holds them."""
+    """A video with sound, reordered frames and an uneven rate, where its container holds them."""
     uneven = ("-vf", r"settb=1/1000,setpts=N*30+mod(N\,3)*7", "-enc_time_base:v", "1/1000")
     options = ("-pix_fmt", "yuv420p", "-c:v", "libx264", "-g", 7, "-vsync", "passthrough")
     if not name.endswith(".h264"):
         options = ("-f", "lavfi", "-i", f"sine=d={count * 0.03}", *options)
-    frames = panning(count, 32, 48, speed=2)
-    return write_frames(name, frames, *options, *uneven * (not name.endswith((".avi", ".h264"))))
+    if not name.endswith((".avi", ".h264")):
+        options += uneven
+    return write_frames(name, panning(count, 32, 48, speed=2), *options)
 
 
-def stop_at(patches, count):
-    """Ctrl-C, as that frame is written."""
+def at_frame(patches, count, event):
+    """Call `event` just before that frame is written."""
     real, calls = SegmentWriter.write, iter(range(1, 10**6))
 
     def write(*arguments):
         if next(calls) == count:
-            os.kill(os.getpid(), signal.SIGINT)
+            event()
         real(*arguments)
 
     patches.setattr(SegmentWriter, "write", write)
+
+
+def stop_at(patches, count):
+    """Press Ctrl-C just before that frame is written."""
+    at_frame(patches, count, lambda: os.kill(os.getpid(), signal.SIGINT))
+
+
+def interrupted(run, count, *arguments):
+    with pytest.MonkeyPatch.context() as patches:
+        stop_at(patches, count)
+        outcome = run(*arguments, ok=False)
+    assert outcome.status == 130 and "Run the same command" in outcome.err
+    return arguments
+
+
+def edit_state(folder, job=(), **fields):
+    """Change a progress folder's job.json."""
+    path = Path(folder, "job.json")
+    state = json.loads(path.read_text())
+    state["job"].update(job)
+    path.write_text(json.dumps(state | fields))
 
 
 def resumed_from(told):
@@ -55,6 +80,8 @@ def _read(path):
             if packet.stream.type == "video":
                 frames |= {frame.time: np.array(frame.to_ndarray()) for frame in packet.decode()}
             else:
-                others.append((packet.stream_index, packet.pts, bytes(packet) * bool(packet.size)))
+                others.append(
+                    (packet.stream_index, packet.pts, bytes(packet) if packet.size else b"")
+                )
     assert frames
     return frames, others

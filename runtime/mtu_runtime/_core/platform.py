@@ -25,7 +25,6 @@ if sys.platform == "win32":
     HANG_UP = signal.SIGBREAK  # Ctrl-Break sends it.
     _REPLACE_WAITS = (0.05, 0.15, 0.3, 0.5, 1)  # In seconds. A virus scanner soon lets go.
     _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
-    _LOCK_VIOLATION = 33
     _TICKS_BEFORE_1970 = 116_444_736_000_000_000  # Windows counts steps of 100 ns from 1601.
 
     def _handle(descriptor: int) -> ctypes.c_void_p:
@@ -55,19 +54,6 @@ if sys.platform == "win32":
                 return
         reason = "The file is open in another program, or is read-only"
         raise PermissionError(errno.EACCES, reason, str(target))
-
-    def open_lock(path: Path) -> int:
-        return os.open(path, os.O_RDWR | os.O_CREAT)
-
-    def take_lock(lock: int) -> None:
-        if not _kernel.LockFile(_handle(lock), 0, 0, 1, 0):  # its first byte
-            code = errno.EAGAIN if ctypes.get_last_error() == _LOCK_VIOLATION else errno.ENOLCK
-            raise OSError(code, os.strerror(code))
-
-    def remove_lock(lock: int, path: Path) -> None:
-        os.close(lock)
-        with suppress(PermissionError):  # the next run has opened it
-            path.unlink(missing_ok=True)
 
     def is_link(path: Path) -> bool:
         """Whether it is a symbolic link, or a junction, which Python does not count as one."""
@@ -160,18 +146,6 @@ else:
 
     def replace(source: Path, target: Path) -> None:
         source.replace(target)
-
-    def open_lock(path: Path) -> int:
-        return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-
-    def take_lock(lock: int) -> None:
-        """Raises BlockingIOError if another has it."""
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-    def remove_lock(lock: int, path: Path) -> None:
-        """And close it."""
-        path.unlink(missing_ok=True)
-        os.close(lock)
 
     def is_link(path: Path) -> bool:
         return path.is_symlink()

@@ -8,13 +8,10 @@ from .._core.platform import (
     is_terminal,
     keeping_priority,
     linked_library,
-    open_lock,
-    remove_lock,
     replace,
     stopping,
     sync,
     sync_descriptor,
-    take_lock,
 )
 
 __all__ = [
@@ -25,11 +22,8 @@ __all__ = [
     "is_terminal",
     "keeping_priority",
     "linked_library",
-    "open_lock",
-    "remove_lock",
     "replace",
     "stopping",
     "sync",
     "sync_descriptor",
-    "take_lock",
 ]

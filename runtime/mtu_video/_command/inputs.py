@@ -1,22 +1,22 @@
 """From the names on the command line to a model, and the videos to restore."""
 
 import os
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from mtu_runtime import MtuError
-from mtu_runtime.internal.commands import notice
-from mtu_runtime.internal.sessions import is_plan
+from mtu_runtime.internal.files import is_plan
+from mtu_runtime.internal.messages import notice
 from mtu_runtime.internal.system import SEPARATORS
 
 from .._jobs.progress import SUFFIX
 from .._metadata.tags import OUR_NAME
 from .._read.demuxing import open_container
 from .._read.image_names import images_in, is_image, natural_order
-from .._read.image_source import ImageSource
 from .._read.opening import PIPE
 from .._read.source import Source
 from .._write.destination import MARK, PARTIAL, default_output, default_suffix
@@ -34,19 +34,20 @@ _VIDEO_SUFFIXES = {
 
 @dataclass(frozen=True)
 class BatchInput:
-    """One input of a batch. Its output is `stem`, and then a suffix that suits it."""
+    """One input of a batch. Its output's name is `stem`, with a suffix that suits the input."""
 
     name: str
     stem: Path
-    has_namesake: bool  # as a.vob and a.mpg are, which would both become a.mkv
+    has_namesake: bool  # Namesakes such as a.vob and a.mpg would both become a.mkv.
 
     def output_for(self, source: Source, quality: Quality) -> str:
-        if isinstance(source, ImageSource):
+        if source.images:
             suffix = default_output(source, quality).rpartition(MARK)[2]
             return f"{self.stem}{suffix}"
         own, suffix = Path(self.name).suffix, default_suffix(source, quality)
-        stem, mark = str(self.stem).removesuffix(MARK), MARK * self.stem.name.endswith(MARK)
-        return f"{stem}{own * (self.has_namesake and suffix != own)}{mark}{suffix}"
+        kept = own if self.has_namesake and suffix != own else ""
+        mark = MARK if self.stem.name.endswith(MARK) else ""
+        return f"{str(self.stem).removesuffix(MARK)}{kept}{mark}{suffix}"
 
 
 def split_model(names: list[str]) -> tuple[Path | None, list[str]]:
@@ -61,7 +62,7 @@ def is_batch(names: list[str]) -> bool:
     return len(names) > 1 or _holds_videos(Path(names[0]), tell=True)
 
 
-def entries_of(names: list[str], folder: str | None) -> list[BatchInput]:
+def batch_inputs(names: list[str], folder: str | None) -> list[BatchInput]:
     """With a `folder`, the outputs lie in it as the inputs lie in the folder that they share."""
     if PIPE in (*names, folder):
         raise MtuError("A pipe carries one video. Give only one input with '-'.")
@@ -76,25 +77,43 @@ def entries_of(names: list[str], folder: str | None) -> list[BatchInput]:
         roots.append(path if is_tree else path.parent)
         for video in _videos_under(Path(name), target) if is_tree else [name]:
             found.setdefault(Path(os.path.abspath(video)), str(video))
-    root = Path(os.path.commonpath(roots))
-    if target and target.resolve() == root.resolve():
+    shared = shared_folders(roots)
+    if target and [target.resolve()] == [Path(root).resolve() for root in shared.values()]:
         target = None
     stems = Counter(path.with_suffix("") for path in found)
-    entries = []
+    inputs = []
     for path, name in found.items():
         stem = Path(name if path.is_file() else path)
-        stem = target / path.relative_to(root) if target else stem
+        stem = target / mirrored(path, shared) if target else stem
         is_pattern = is_image(path) and not path.exists()
         stem = stem.parent if is_pattern else stem if path.is_dir() else stem.with_suffix("")
         stem = stem if target else stem.with_name(stem.name + MARK)
-        entries.append(BatchInput(name, stem, stems[path.with_suffix("")] > 1))
-    return entries
+        inputs.append(BatchInput(name, stem, stems[path.with_suffix("")] > 1))
+    return inputs
+
+
+def shared_folders(folders: Sequence[PurePath]) -> dict[PurePath, PurePath]:
+    """For each drive, the deepest folder that holds all the folders on it."""
+    shared: dict[PurePath, PurePath] = {}
+    for folder in folders:
+        drive = type(folder)(folder.drive)
+        so_far = shared.get(drive, folder)
+        shared[drive] = next(up for up in (so_far, *so_far.parents) if folder.is_relative_to(up))
+    return shared
+
+
+def mirrored(path: PurePath, shared: dict[PurePath, PurePath]) -> PurePath:
+    """An input's place in the output folder. Two Windows drives each get a folder there."""
+    place = path.relative_to(shared[type(path)(path.drive)])
+    if len(shared) == 1:
+        return place
+    return type(path)(*re.findall(r"[^\\/:?]+", path.drive), place)
 
 
 def is_our_output(name: str) -> bool:
-    """By its name, or by the tag that we give the video."""
+    """Whether mtu-run made this, by its name or by the tag that we give the video."""
     path = Path(name)
-    marks = Path(path.name + ".x" * path.is_dir()).suffixes[:-1]
+    marks = path.suffixes if path.is_dir() else path.suffixes[:-1]
     if MARK in marks:
         return True
     with suppress(MtuError):
@@ -113,7 +132,7 @@ def _has_progress(partial: Path) -> bool:
 
 
 def _is_model(path: Path) -> bool:
-    """By what it holds. The name decides only for a file that is neither model nor video."""
+    """The content decides. The name counts only for a file that is neither model nor video."""
     is_named_so = is_plan(path) or path.suffix.lower() in _MODEL_SUFFIXES
     if not path.is_file():
         return is_named_so
@@ -148,7 +167,8 @@ def _videos_under(folder: Path, skipped: Path | None) -> Iterator[Path]:
         if path.name.startswith(".") or path.name.endswith(SUFFIX):
             continue
         if not path.is_dir():
-            yield from [path] * (path.suffix.lower() in _VIDEO_SUFFIXES and path.is_file())
+            if path.suffix.lower() in _VIDEO_SUFFIXES and path.is_file():
+                yield path
         elif not (path.is_symlink() or (skipped and path.resolve() == skipped.resolve())):
             yield from _videos_under(path, skipped)
 

@@ -4,7 +4,7 @@ from rich.progress import Progress
 
 
 class Meter:
-    """`total` is only a guess, and may be None."""
+    """`total` is only a guess at the number of frames, and may be None."""
 
     def __init__(self, bars: Progress, label: str, total: int | None, done: int = 0) -> None:
         self._bars, self._total, self._done = bars, total, done

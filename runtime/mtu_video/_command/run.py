@@ -1,9 +1,12 @@
-"""mtu-run."""
+"""The options of mtu-run, and the summary that it ends with."""
 
+import importlib
 import json
+import os
 import re
 from collections import Counter
 from fractions import Fraction
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -20,24 +23,24 @@ from mtu_runtime.internal.commands import (
     NativeOption,
     StrengthOption,
     ThreadsOption,
-    notice,
     parse_frame_options,
 )
+from mtu_runtime.internal.messages import notice
 
-from .._jobs.job import Job, Report
+from .._jobs.job import Job
 from .._jobs.options import AUTO, JobOptions
+from .._jobs.report import Report
 from .._jobs.restorer import EngineChoice
 from .._jobs.runner import LocalRunner, Runner
-from .._read.clock import Excerpt
-from .._read.opening import PIPE, open_source
+from .._read.opening import PIPE, parse_excerpt
 from .._write.destination import default_output
-from .._write.encoders import Quality, checked_pixel_format
-from .inputs import entries_of, is_batch, split_model
+from .batch import run_batch
+from .inputs import batch_inputs, is_batch, split_model
+from .media_options import BitrateOption, DeinterlaceOption, EncoderOptionOption, parse_quality
 from .piping import pipe_out
-from .running import Request, run_batch, run_one
+from .running import run_jobs
 
 _MOST_JOBS = 256
-_FIELDS = ("output", "frames", "seconds", "warnings")
 _NOT_SHARED = "--jobs and --cluster do not apply to a pipe, so this process does all the work."
 
 
@@ -61,11 +64,19 @@ def run(
     restart: Annotated[
         bool, Option("--restart", help="Discard an earlier run's progress.")
     ] = False,
+    keep_date: Annotated[
+        bool, Option("--keep-date", help="Give the output the input's file times.")
+    ] = False,
+    work_folder: Annotated[
+        str | None, Option(metavar="DIR", help="Keep the progress here, and not with the output.")
+    ] = None,
     codec: Annotated[
         str | None, Option(help="An FFmpeg encoder, such as libx265 or h264_nvenc.")
     ] = None,
     crf: Annotated[float | None, Option(min=0, max=63, help="Quality; lower is better.")] = None,
+    bitrate: BitrateOption = None,
     preset: Annotated[str | None, Option(help="The encoder's preset.")] = None,
+    encoder_option: EncoderOptionOption = None,
     pix_fmt: Annotated[
         str | None, Option(help="The output's pixel format, such as yuv420p.")
     ] = None,
@@ -74,6 +85,7 @@ def run(
     compare: Annotated[
         bool, Option("--compare", help="Write input and output side by side.")
     ] = False,
+    deinterlace: DeinterlaceOption = False,
     scene_cuts: Annotated[bool, Option(help="Restart the state at each cut.")] = True,
     fps: Annotated[
         str | None, Option(help="The frame rate of images, or of a raw stream. [default: 25]")
@@ -100,25 +112,31 @@ def run(
 
     If a run is stopped, the same command goes on where it left off.
     """
-    if lossless and crf is not None:
-        raise MtuError("--lossless and --crf contradict each other. Leave one out.")
     if jobs and cluster is not None:
         raise MtuError("--jobs starts workers, and --cluster uses running ones. Leave one out.")
     model, inputs = split_model(files)
-    excerpt = Excerpt(
-        _seconds("--start", start), None if duration is None else _seconds("--duration", duration)
-    )
-    pixel_format = None if pix_fmt is None else checked_pixel_format(pix_fmt)
-    quality = Quality(codec, crf, preset, lossless, pixel_format)
     frame_options = parse_frame_options("1" if scale is None or scale == AUTO else scale, strength)
     options = JobOptions(
-        excerpt,
-        None if fps is None else _rate(fps),
-        quality,
-        compare,
-        scene_cuts,
-        AUTO if scale == AUTO else None if scale is None else frame_options.scale,
-        frame_options.strength,
+        excerpt=parse_excerpt(start, duration),
+        rate=None if fps is None else _rate(fps),
+        deinterlace=deinterlace,
+        quality=parse_quality(
+            codec=codec,
+            crf=crf,
+            preset=preset,
+            lossless=lossless,
+            pix_fmt=pix_fmt,
+            bitrate=bitrate,
+            encoder_options=encoder_option,
+        ),
+        compare=compare,
+        scene_cuts=scene_cuts,
+        scale=AUTO if scale == AUTO else None if scale is None else frame_options.scale,
+        strength=frame_options.strength,
+        overwrite=overwrite,
+        restart=restart,
+        keep_date=keep_date,
+        work_folder=None if work_folder is None else _work_folder(work_folder),
     )
     choice = EngineChoice(model, device, gpu, threads, native)
     is_shared = bool(jobs) or cluster is not None
@@ -130,32 +148,38 @@ def run(
             notice(_NOT_SHARED)
         return LocalRunner(choice.open(first.source, first.options))
 
-    request = Request(options, model, overwrite, restart, open_runner)
     if is_batch(inputs):
-        _report_batch(run_batch(request, entries_of(inputs, output)), as_json=as_json)
+        reports = run_batch(batch_inputs(inputs, output), options, choice, open_runner)
+        _report_batch(reports, as_json=as_json)
         return
-    source = open_source(inputs[0], excerpt, options.rate)
-    name = default_output(source, quality) if output is None else output
-    if name != PIPE:
-        _report_one(run_one(request, source, name), as_json=as_json)
-        return
-    if as_json:
-        raise MtuError(
-            "--json and the video cannot share stdout. Leave --json out, or give -o a file."
-        )
-    if is_shared:
-        notice(_NOT_SHARED)
-    _report_one(pipe_out(source, options, choice), as_json=False)
+    with options.open_source(inputs[0]) as source:
+        name = default_output(source, options.quality) if output is None else output
+        if name != PIPE:
+            job = Job(source, name, options, choice, notice)
+            never_begun = Report(source.name, name, "interrupted", message="Interrupted.")
+            (report,) = run_jobs(iter([job]), model, open_runner, None) or [never_begun]
+        elif as_json:
+            raise MtuError(
+                "--json and the video cannot share stdout. Leave --json out, or give -o a file."
+            )
+        else:
+            if is_shared:
+                notice(_NOT_SHARED)
+            report = pipe_out(source, options, choice)
+    _report_one(report, as_json=as_json)
 
 
 def _open_cluster(choice: EngineChoice, jobs: int | None, address: str | None) -> Runner:
     try:
         from .._workers.cluster import ClusterRunner
+
+        if jobs:
+            importlib.import_module("cryptography")  # Dask makes the workers' credentials with it.
     except ModuleNotFoundError as error:
-        if error.name not in ("dask", "distributed"):
+        if error.name not in ("dask", "distributed", "cryptography"):
             raise
         raise MtuError(
-            "--jobs and --cluster need Dask. Install mtu-deblur with its [cluster] extra."
+            f"Workers need the package {error.name}. Install mtu-deblur with its [cluster] extra."
         ) from None
     return ClusterRunner(choice, jobs, address)
 
@@ -167,16 +191,20 @@ def _report_one(report: Report, *, as_json: bool) -> None:
     if report.status == "interrupted":
         raise typer.Exit(INTERRUPTED)
     if as_json:
-        print(json.dumps({name: getattr(report, name) for name in _FIELDS}))
+        print(json.dumps(report.as_json()))
 
 
 def _report_batch(reports: list[Report], *, as_json: bool) -> None:
     if as_json:
-        fields = ("input", "status", *_FIELDS, "message")
-        print(json.dumps({"files": [{name: getattr(r, name) for name in fields} for r in reports]}))
+        files = [
+            {"input": r.input, "status": r.status, **r.as_json(), "message": r.message}
+            for r in reports
+        ]
+        print(json.dumps({"files": files}))
     counts = Counter(report.status for report in reports)
     summary = f"{counts['done']} of {len(reports)} videos done"
-    summary += f", {counts['skipped']} skipped as finished or as outputs" * bool(counts["skipped"])
+    if counts["skipped"]:
+        summary += f", {counts['skipped']} skipped as finished or as outputs"
     if failed := ", ".join(f"'{r.input}'" for r in reports if r.status == "failed"):
         summary += f", {counts['failed']} failed: {failed}"
     if counts["interrupted"]:
@@ -187,12 +215,12 @@ def _report_batch(reports: list[Report], *, as_json: bool) -> None:
     notice(f"{summary}.")
 
 
-def _seconds(option: str, text: str) -> Fraction:
-    if not re.fullmatch(r"([0-9]{1,6}:){0,2}([0-9]{1,9}(\.[0-9]*)?|\.[0-9]+)", text):
-        raise MtuError(f"{option} is '{text}'. Give seconds such as 12.5, or a time such as 1:30.")
-    return sum(
-        (Fraction(part) * 60**i for i, part in enumerate(reversed(text.split(":")))), Fraction(0)
-    )
+def _work_folder(name: str) -> Path:
+    folder = Path(name).absolute()
+    can_be_made = not os.path.lexists(folder) and folder.parent.is_dir()
+    if not name or not (folder.is_dir() or can_be_made):
+        raise MtuError(f"--work-folder is '{name}', which is no folder. Make it, or name another.")
+    return folder
 
 
 def _rate(text: str) -> Fraction:

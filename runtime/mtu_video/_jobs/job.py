@@ -1,97 +1,88 @@
 """One input's way to one output, over as many runs as it takes."""
 
-import errno
-import os
+import dataclasses
 import time
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from pathlib import Path
-
-import av
+from collections.abc import Callable
+from contextlib import suppress
 
 from mtu_runtime import MtuError
-from mtu_runtime.internal.commands import describe
 
-from .._read.source import InputError, Source
-from .._write.destination import Destination, open_output
+from .._read.errors import InputError
+from .._read.source import Source
+from .._write.destination import Destination
 from .._write.muxing import MUXERS
-from .options import JobOptions, input_digest, software
+from . import resuming
+from .delivery import Delivery
+from .identity import InputWatch, software
+from .options import AUTO, JobOptions
 from .pipeline import Span
-from .progress import ProgressFolder, Stage, folder_for, remove
+from .progress import (
+    ProgressFolder,
+    Stage,
+    State,
+    UnusableProgress,
+    folder_for,
+    has_progress,
+    read_state,
+)
+from .report import Report, Usage, describe_write_failure, is_disk_full
+from .restorer import EngineChoice
 from .scaling import with_scale
 from .segments import Segment, encoded_from_beginning, gaps_between, segments_in
 
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_RESUME = " Run the same command to go on from there."
-
-
-@dataclass
-class Report:
-    """`message` says why a job did not end, and what was kept."""
-
-    input: str
-    output: str | None
-    status: str  # done, skipped, failed or interrupted
-    frames: int = 0
-    seconds: float = 0
-    warnings: list[str] = field(default_factory=list)
-    message: str | None = None
-    frames_before: int = 0  # which earlier runs did
-    runner: str = ""
-
-    @property
-    def outcome(self) -> str:
-        rate = (self.frames - self.frames_before) / max(self.seconds, 1e-9)
-        return self.message or (
-            f"Wrote {self.frames} frames to '{self.output}' at {rate:.2f} frames/s ({self.runner})."
-        )
-
 
 class Job:
-    """Making one checks all that can be checked, and changes nothing on disk."""
+    """Making a job checks all that can be checked, and changes nothing on disk."""
 
     def __init__(
         self,
         source: Source,
         name: str,
         options: JobOptions,
-        protected: Iterable[Path],
-        *,
-        overwrite: bool,
-        restart: bool,
+        choice: EngineChoice,
         tell: Callable[[str], None],
     ) -> None:
-        self.source, self._tell = source, tell
-        self._overwrite, self._restart = overwrite, restart
-        self.destination = Destination(name, source, protected)
-        self._folder = folder_for(self.destination)
-        if not (overwrite or self._folder.exists()):
+        self.source, self.watch, self._tell = source, InputWatch(source), tell
+        # This is decided once. An input that goes missing later must not cost the progress.
+        self._can_resume = source.is_rereadable
+        self._has_shipped_model = choice.model is None
+        self.destination = Destination(name, source, [choice.model] if choice.model else [])
+        self._folder = folder_for(self.destination, options.work_folder)
+        if not (options.overwrite or has_progress(self._folder)):
             self.destination.refuse_existing()
-        self.output = open_output(
-            source, self.destination.suffix, options.quality, compare=options.compare
-        )
-        self.options = with_scale(options, source, tell)
-        self._progress: ProgressFolder | None = None
+        self.output = options.open_output(source, self.destination.suffix, choice.gpu)
+        self.options = self._with_saved_scale(options) or with_scale(options, source, tell)
+        self.usage = Usage()
+        self.gaps: list[Span] = []  # What is left to do, once the job has begun.
         self.frames_before = 0
+        self._delivery: Delivery | None = None
+        self._is_delivered = False
         self._began = time.monotonic()
 
     @property
     def progress(self) -> ProgressFolder:
-        assert self._progress
-        return self._progress
+        assert self._delivery
+        return self._delivery.progress
 
-    def begin(self, model_digest: str) -> list[Span]:
-        """Take the progress folder, and return what is left to do."""
+    def begin(self, model_digest: str) -> None:
+        """Take the progress folder, and find what is left to do."""
+        if self.options.work_folder:
+            self.options.work_folder.mkdir(exist_ok=True)
         progress = ProgressFolder(self._folder)
+        delivery = Delivery(
+            self.source, self.watch, self.output, self.destination, self.options, progress
+        )
         try:
-            self._adopt(progress, model_digest)
+            self.watch.check()
+            state = self._state_to_go_on_with(delivery, self._new_state(model_digest))
+            progress.begin(state)
         except BaseException:
             progress.close(keep=True)
             raise
-        self._progress, self._began = progress, time.monotonic()
-        if progress.stage == Stage.delivered:
-            return []
-        notices = input_notices(self.source, self.options) + self.output.announce()
+        self._delivery, self._began = delivery, time.monotonic()
+        if self._is_delivered:
+            return
+        notices = self.source.notices() + self.output.announce()
         if self.options.rate and self.source.takes_rate and self.destination.suffix not in MUXERS:
             notices.append("--fps does not reach the output: images have no rate.")
         for line in notices:
@@ -100,128 +91,145 @@ class Job:
         self.frames_before = sum(len(segment.times) for segment in segments)
         if self.frames_before:
             self._tell(f"Resuming: {self.frames_before} frames are already in '{self._folder}'.")
-        return gaps_between(segments, Span())
+        for warning in state.warnings:
+            self._tell(f"warning: {warning}")
+        self.gaps = gaps_between(segments, Span())
 
     def end(self, failure: Exception | None) -> Report:
         """Deliver the output, or as much of it as is done."""
-        report = Report(self.source.name, self.destination.name, "failed")
+        report = Report(self.source.name, self.destination.name, "failed", usage=self.usage)
+        cause = self._describe(failure) if failure else "Interrupted."
         keep = False
-        if self._progress:
+        if self._delivery:
             keep = True
             try:
-                self.progress.stop_workers()
-                keep = self._deliver(report, failure)
-            except Exception as error:
-                failure, keep = failure or error, self._holds_frames()
-                report.status, report.message = (
-                    "failed",
-                    f" The work is in '{self._folder}'." * keep,
-                )
+                try:
+                    self.progress.stop_workers()
+                    self._deliver(self._delivery, report, failure)
+                except Exception as error:
+                    if failure is None:
+                        failure, cause = error, describe_write_failure(error, self.destination.name)
+                keep = report.status != "done" and self._is_worth_keeping()
             finally:
                 self.progress.close(keep=keep)
         if report.status != "done":
-            cause = (
-                "Interrupted." if failure is None else write_failure(failure, self.destination.name)
-            )
             report.status = "interrupted" if failure is None else "failed"
-            report.message = cause + (report.message or "") + _RESUME * keep
+            sentences = [cause]
+            if report.frames:
+                sentences.append(
+                    f"The {report.frames} frames done so far are in '{report.output}'."
+                )
+            elif keep:
+                sentences.append(f"The work is in '{self._folder}'.")
+            if keep and not isinstance(failure, InputError):
+                sentences.append("Run the same command to go on from there.")
+            report.message = " ".join(sentences)
         report.seconds, report.frames_before = time.monotonic() - self._began, self.frames_before
         return report
 
-    def _adopt(self, progress: ProgressFolder, model_digest: str) -> None:
-        job = {}
-        if self.source.is_rereadable:
-            pattern = self.destination.pattern
-            job = self.options.stored() | {
-                "the input": input_digest(self.source),
-                "the model": model_digest,
-                "the software": software(),
-                "the images' names": pattern.name
-                if pattern and self.destination.is_sequence
-                else "",
-            }
-        difference = progress.differences(job)
-        if difference and not (self._restart or self._overwrite):
-            raise MtuError(
-                f"'{self._folder}' holds the progress of another job: {difference}. Pass --restart "
-                "to discard it, or choose another -o."
-            )
-        self._overwrite |= progress.stage != Stage.working
-        if not self._overwrite:
-            self.destination.refuse_existing()
-        if difference:
-            self._tell(f"Starting afresh, in place of the progress of another job: {difference}.")
-        is_lost = progress.stage == Stage.delivered and not os.path.lexists(self.destination.path)
-        progress.begin(job, afresh=self._restart or is_lost)
+    def _with_saved_scale(self, options: JobOptions) -> JobOptions | None:
+        """Another release's --scale auto may have chosen otherwise, and its choice stands."""
+        if options.scale != AUTO or options.restart:
+            return None
+        with suppress(UnusableProgress, KeyError, ValueError):
+            job = saved.job if (saved := read_state(self._folder)) else {}
+            if job[resuming.SOFTWARE] != software() and job[resuming.INPUT] == self.watch.digest:
+                settled = dataclasses.replace(options, scale=float(job["--scale"]))
+                if settled.stored().items() <= job.items():
+                    self._tell(f"Going on at --scale {settled.frame_options.scale:g}, as before.")
+                    return settled
+        return None
 
-    def _deliver(self, report: Report, failure: Exception | None) -> bool:
-        """Return whether the progress is worth keeping."""
-        progress, destination = self.progress, self.destination
-        if progress.stage == Stage.delivered:  # the last run was killed as it tidied up
-            report.status, report.frames = "done", progress.delivered_frames
-            self.frames_before = report.frames
-            return False
-        segments = self._segments()
-        encoded = encoded_from_beginning(progress.work, segments, self.source.time_base)
+    def _new_state(self, model_digest: str) -> State:
+        if not self._can_resume:
+            return State({})
+        pattern = self.destination.pattern if self.destination.is_sequence else None
+        job = self.options.stored() | {
+            resuming.INPUT: self.watch.digest,
+            resuming.MODEL: model_digest,
+            resuming.SOFTWARE: software(),
+            resuming.IMAGE_NAMES: pattern.name if pattern else "",
+        }
+        return State(job, encoder=self.output.signature, has_shipped_model=self._has_shipped_model)
+
+    def _state_to_go_on_with(self, delivery: Delivery, new: State) -> State:
+        """The saved state if it is this job's. Else `new`, but only if the user gave leave."""
+        options, saved = self.options, None
+        try:
+            saved = read_state(self._folder)
+            if saved and saved.job:
+                resuming.refuse_other_job(saved, new)
+                new.partial = saved.partial
+                if not options.restart:
+                    return self._resumed(delivery, saved, new)
+        except UnusableProgress as reason:
+            if not (options.restart or options.overwrite):
+                raise MtuError(
+                    f"'{self._folder}' holds the progress of another job: {reason}. Pass "
+                    "--restart to discard it, or choose another -o."
+                ) from None
+            self._tell(f"Starting afresh, in place of the progress of another job: {reason}.")
+        delivery.refuse_others_files(None)
+        if saved:
+            delivery.remove_draft(saved)
+        return new
+
+    def _resumed(self, delivery: Delivery, saved: State, new: State) -> State:
+        work = self._folder / f"work-{saved.token}"
+        segments = segments_in(work, Span()) if work.exists() else []
+        self._is_delivered = delivery.is_in_place(saved)
+        if self._is_delivered:
+            self.frames_before = saved.frames or sum(len(segment.times) for segment in segments)
+            return saved
+        delivery.refuse_others_files(work)
+        resuming.refuse_unjoinable(saved, new, segments, self.source, self.output)
+        warnings = saved.warnings
+        if saved.job.get(resuming.MODEL) != new.job[resuming.MODEL]:
+            warnings = warnings + resuming.weights_warnings(segments)
+        return dataclasses.replace(new, token=saved.token, stage=Stage.working, warnings=warnings)
+
+    def _deliver(self, delivery: Delivery, report: Report, failure: Exception | None) -> None:
+        if self._is_delivered:
+            report.status, report.frames = "done", self.frames_before
+            return
+        began, segments = time.perf_counter(), self._segments()
+        encoded = encoded_from_beginning(self.progress.work, segments, self.source.time_base)
         is_whole = encoded.until is None and failure is None
-        report.warnings = list(dict.fromkeys(w for segment in segments for w in segment.warnings))
-        for warning in report.warnings:
-            self._tell(f"warning: {warning}")
+        report.warnings += self.progress.state.warnings
+        self._warn(report, [warning for segment in segments for warning in segment.warnings])
         if is_whole and not encoded.times:
             raise MtuError(f"No frame of '{self.source.name}' decodes any more. Check the file.")
-        keep = not is_whole and not isinstance(failure, InputError) and self._holds_frames()
-        if not encoded.times or _is_disk_full(failure):
-            report.message = f" The work is in '{self._folder}'." * keep
-            return keep
-        made = progress.work / "output"
-        remove(made)
-        try:
-            for line in self.output.join(encoded, made):
-                self._tell(line)
-            if is_whole:
-                progress.set_stage(Stage.delivering)
-            progress.remove_partial(destination.path)
-            path = destination.commit(made, partial=not is_whole, overwrite=self._overwrite)
-        finally:
-            remove(made)
+        if not encoded.times or is_disk_full(failure):
+            return
+        path, warnings = delivery.deliver(encoded, is_whole=is_whole, tell=self._tell)
+        self.usage.stages["join"] += time.perf_counter() - began
+        self._warn(report, warnings)
         report.frames = len(encoded.times)
-        report.output = destination.name if path == destination.path else str(path)
+        if path != self.destination.path:
+            report.output = str(path)
         if is_whole:
             report.status = "done"
-            progress.note_delivery(report.frames)
-        else:
-            report.message = f" The {report.frames} frames done so far are in '{report.output}'."
-            progress.note_partial(path)
-        return keep
+
+    def _warn(self, report: Report, warnings: list[str]) -> None:
+        for warning in dict.fromkeys(warnings):
+            report.warnings.append(warning)
+            self._tell(f"warning: {warning}")
+
+    def _describe(self, failure: Exception) -> str:
+        """Until the join, all that a job writes goes to its progress folder."""
+        if self.options.work_folder:
+            return describe_write_failure(failure, str(self._folder), "--work-folder")
+        return describe_write_failure(failure, self.destination.name)
 
     def _segments(self) -> list[Segment]:
         return segments_in(self.progress.work, Span())
 
-    def _holds_frames(self) -> bool:
-        """For a later run. If that cannot be told, it may."""
+    def _is_worth_keeping(self) -> bool:
+        """Whether a later run could resume from here.
+
+        It is True if the folder cannot be read, so that nothing is deleted.
+        """
         try:
-            return self.source.is_rereadable and any(s.times for s in self._segments())
+            return self._can_resume and any(segment.times for segment in self._segments())
         except OSError:
             return True
-
-
-def input_notices(source: Source, options: JobOptions) -> list[str]:
-    notices = []
-    if source.first.interlaced_frame:
-        notices.append("warning: The video is interlaced. Deinterlace it first for a good result.")
-    if options.rate and not source.takes_rate:
-        notices.append("--fps does not apply: the input has times of its own, which are kept.")
-    return notices
-
-
-def write_failure(error: Exception, name: str) -> str:
-    """As `describe`, but it knows what was being written."""
-    if _is_disk_full(error) or isinstance(error, BrokenPipeError):
-        assert isinstance(error, OSError | av.FFmpegError)
-        remedy = "Free some space" if _is_disk_full(error) else "Check the program that reads it"
-        return f"Cannot write '{name}': {error.strerror}. {remedy}, or choose another -o."
-    return describe(error)
-
-
-def _is_disk_full(error: Exception | None) -> bool:
-    return isinstance(error, OSError | av.FFmpegError) and error.errno in _DISK_FULL

@@ -1,12 +1,18 @@
-"""The folder beside an output that holds its job's progress.
+"""The folder that holds a job's progress.
 
 OUTPUT.mtu-progress/
-    lock          held by the run that is using the folder
-    job.json      the format's version, what the job is, and how far its delivery has come
-    work-TOKEN/   the segments; a new job gets a new token, so no old worker can add to them
-        run-TOKEN   workers go on only while their run's file is there
+    lock          Held by the run that is using the folder.
+    job.json      The format's version, what the job is, and how far its delivery has come.
+    work-TOKEN/   The segments. A new job gets a new token, so no old worker can add to them.
+        run-TOKEN   The permit. Workers go on only while their run's permit is there.
+
+Note [The progress folder is untrusted]
+The folder lies for days on shared disks, where people, file browsers and backup tools change it.
+So no link in it is followed, only names of our own making are read or deleted, and job.json alone
+never gives leave to delete or replace anything outside it.
 """
 
+import dataclasses
 import errno
 import hashlib
 import json
@@ -14,174 +20,199 @@ import os
 import re
 import secrets
 import shutil
+import stat
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
+from filelock import BaseFileLock, FileLock, Timeout
+
 from mtu_runtime import MtuError
-from mtu_runtime.internal.commands import listed, write_whole
-from mtu_runtime.internal.system import open_lock, remove_lock, sync, take_lock
+from mtu_runtime.internal.files import write_whole
+from mtu_runtime.internal.system import is_link, sync
 
 from .._write.destination import Destination
 
 FORMAT, SUFFIX = 1, ".mtu-progress"
-_LONGEST_NAME = 200  # bytes, which leaves room for the suffix
+_STATE, _LOCK = "job.json", "lock"
+_TOKEN = "[0-9a-f]{12}"
+_LONGEST_NAME = 200  # A name of this many bytes leaves room for the suffix.
+_LARGEST_STATE = 1 << 20  # In bytes.
+_CANNOT_LOCK = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
 class Stage(StrEnum):
     working = "working"
-    delivering = "delivering"  # what is at the output's place may be ours
+    delivering = "delivering"  # What lies at the output's place may be ours.
     delivered = "delivered"
 
 
-def folder_for(destination: Destination) -> Path:
+class UnusableProgress(Exception):
+    """The progress is not this job's. The text says why, as a clause."""
+
+
+@dataclass
+class State:
+    """The content of job.json. Release 0.1.0 wrote the fields up to `partial`."""
+
+    job: dict[str, str]  # It is empty for a pipe, which no later run can read again.
+    token: str = field(default_factory=lambda: secrets.token_hex(6))
+    stage: str = Stage.working
+    frames: int = 0  # The delivered output has this many.
+    partial: list[Any] | None = None  # The partial output's name, size and time.
+    output: list[int] | None = None  # The delivered file's size and time.
+    encoder: str | None = None  # The signature of the output that the segments were made for.
+    has_shipped_model: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+
+def folder_for(destination: Destination, work_folder: Path | None) -> Path:
+    """Where an output's progress belongs. Progress that lies with the output is always found."""
     path = destination.path
-    beside = path.parent / _named(path.name)
-    if not path.is_dir() or beside.exists():
-        return beside
-    # Inside a folder that exists, since it may be a disk of its own.
-    return path / _named(destination.pattern.name if destination.pattern else "images")
+    usual = path.parent / _named(path.name)
+    if path.is_dir() and not has_progress(usual):
+        # It goes inside a folder that exists, since that may be a disk of its own.
+        usual = path / _named(destination.pattern.name if destination.pattern else "images")
+    if work_folder is None or has_progress(usual):
+        return usual
+    # Outputs in different folders may have one name.
+    whole = destination.pattern or path
+    place = hashlib.sha256(os.fsencode(whole.resolve())).hexdigest()[:12]
+    return work_folder.absolute() / _named(f"{path.name}-{place}")
+
+
+def has_progress(folder: Path) -> bool:
+    """A folder may outlast its job because of a stray file, so job.json is what counts."""
+    return os.path.lexists(folder / _STATE)
+
+
+def read_state(folder: Path) -> State | None:
+    """None if no job has begun there. Raises UnusableProgress if the state cannot be trusted."""
+    try:
+        status = (folder / _STATE).lstat()
+    except (FileNotFoundError, NotADirectoryError):
+        if any(folder.glob("work-" + "?" * 12 + "/*.segment")):
+            raise UnusableProgress(f"its {_STATE} is missing") from None
+        return None
+    with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        if stat.S_ISREG(status.st_mode) and status.st_size <= _LARGEST_STATE:
+            stored = json.loads((folder / _STATE).read_bytes())
+            if stored["format"] > FORMAT:
+                raise UnusableProgress("it was written by a later release")
+            known = {each.name for each in dataclasses.fields(State)} & stored.keys()
+            state = State(**{name: stored[name] for name in known | {"token", "stage"}})
+            if _is_sound(state) and not is_link(folder / f"work-{state.token}"):
+                return state
+    raise UnusableProgress("it is damaged")
 
 
 class ProgressFolder:
-    """Holds the folder's lock until it is closed."""
+    """Makes the folder, and holds its lock until it is closed."""
+
+    state: State
+    permit: Path
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._lock = self._locked()
-        self._state: dict[str, Any] = {}
-        self.permit = Path()
 
     @property
     def work(self) -> Path:
-        return self.folder / f"work-{self._state['token']}"
+        return self.folder / f"work-{self.state.token}"
 
-    @property
-    def stage(self) -> Stage:
-        return Stage(self._state.get("stage", Stage.working))
-
-    @property
-    def delivered_frames(self) -> int:
-        return int(self._state.get("frames", 0))
-
-    def differences(self, job: dict[str, str]) -> str | None:
-        """Read what is there. Say why it is of no use to `job`, unless it is, or there is none."""
-        try:
-            state = json.loads((self.folder / "job.json").read_bytes())
-            if state["format"] > FORMAT:
-                return "it was written by a later release"
-            changed = [
-                name for name in job | state["job"] if job.get(name) != state["job"].get(name)
-            ]
-            Stage(state["stage"])
-            if not re.fullmatch("[0-9a-f]+", state["token"]):
-                raise ValueError
-        except FileNotFoundError:
-            return None
-        except (ValueError, KeyError, TypeError):
-            return "it is damaged"
-        if not state["job"]:  # that of a pipe, which cannot be read again
-            return None
-        if changed and job:
-            return f"{listed(changed)} {'have' if len(changed) > 1 else 'has'} changed"
-        if changed:
-            return "the input has changed"
-        self._state = state
-        return None
-
-    def begin(self, job: dict[str, str], *, afresh: bool) -> None:
-        if afresh or not self._state:
-            state = {"format": FORMAT, "job": job, "token": secrets.token_hex(6)}
-            self._state = state | {"partial": self._state.get("partial")}
-            self.set_stage(Stage.working)
-        for other in self.folder.glob("work-*"):
-            if other != self.work:
-                shutil.rmtree(other, ignore_errors=True)
+    def begin(self, state: State) -> None:
+        """Store the state, and delete the work of any other."""
+        self.state = state
+        self.save()
+        self._remove_work(but=self.work)
         self.work.mkdir(exist_ok=True)
         self.stop_workers()
         self.permit = self.work / f"run-{secrets.token_hex(6)}"
-        self.permit.touch()
+        self.permit.touch(exist_ok=False)
         sync(self.folder)
         sync(self.folder.parent)
 
+    def save(self) -> None:
+        stored = {"format": FORMAT} | dataclasses.asdict(self.state)
+        write_whole(self.folder / _STATE, json.dumps(stored, indent=1).encode(), follow_link=False)
+
     def stop_workers(self) -> None:
-        for permit in self.work.glob("run-*"):
+        for permit in _matching(self.work, f"run-{_TOKEN}"):
             permit.unlink(missing_ok=True)
 
-    def set_stage(self, stage: Stage) -> None:
-        self._state["stage"] = stage
-        write_whole(self.folder / "job.json", json.dumps(self._state, indent=1).encode())
-
-    def note_delivery(self, frames: int) -> None:
-        self._state["frames"] = frames
-        with suppress(MtuError):  # the output is whole, whether or not this can be noted
-            self.set_stage(Stage.delivered)
-
-    def note_partial(self, path: Path) -> None:
-        self._state["partial"] = [path.name, *_version_of(path)]
-        with suppress(MtuError):
-            self.set_stage(self.stage)
-
-    def remove_partial(self, beside: Path) -> None:
-        """The one that this job made before, unless someone has changed it since."""
-        with suppress(OSError, TypeError, ValueError):
-            name, *version = self._state["partial"]
-            if _version_of(path := beside.with_name(name)) == version:
-                remove(path)
+    def note_delivery(self) -> None:
+        self.state.stage = Stage.delivered
+        with suppress(MtuError):  # The output is whole, whether or not this can be noted.
+            self.save()
 
     def close(self, *, keep: bool) -> None:
+        """Release the lock. What cannot be deleted stays, and does a later run no harm."""
         if not keep:
-            for work in self.folder.glob("work-*"):
-                shutil.rmtree(work, ignore_errors=True)
-            for file in (*self.folder.glob(".mtu-*.tmp"), self.folder / "job.json"):
-                file.unlink(missing_ok=True)
-        if (self.folder / "job.json").exists():
-            os.close(self._lock)
-        else:
-            remove_lock(self._lock, self.folder / "lock")
-            with suppress(OSError):  # it holds something that is not ours
+            with suppress(OSError):
+                self._remove_work(but=None)
+                (self.folder / _STATE).unlink(missing_ok=True)
+                for draft in _matching(self.folder, rf"\.mtu-{_TOKEN}\.tmp"):
+                    draft.unlink()
+        is_over = not has_progress(self.folder)
+        if is_over:
+            # Deleted while it is held, the file cannot be one that the next run has locked.
+            # Windows refuses this, and filelock deletes the file there as it releases it.
+            with suppress(OSError):
+                (self.folder / _LOCK).unlink()
+        with suppress(OSError):
+            self._lock.release()
+            if is_over:
                 self.folder.rmdir()
 
-    def _locked(self) -> int:
-        path = self.folder / "lock"
-        while True:  # a run that is ending may remove the folder under us
-            self.folder.mkdir(exist_ok=True)
-            with suppress(FileNotFoundError):
-                lock = open_lock(path)
-                try:
-                    _hold(lock, self.folder)
-                    if os.path.samestat(os.fstat(lock), path.stat()):
-                        return os.dup(lock)
-                finally:
-                    os.close(lock)
+    def _remove_work(self, *, but: Path | None) -> None:
+        for work in _matching(self.folder, f"work-{_TOKEN}"):
+            if work != but and not is_link(work):
+                shutil.rmtree(work, ignore_errors=True)
+
+    def _locked(self) -> BaseFileLock:
+        folder, path = self.folder, self.folder / _LOCK
+        if is_link(folder) or (folder.exists() and not folder.is_dir()):
+            raise MtuError(
+                f"'{folder}' is a link or a file, where the progress needs a folder. Remove it. "
+                "To keep the progress on another disk, pass --work-folder."
+            )
+        with suppress(FileNotFoundError):
+            status = path.lstat()
+            if not stat.S_ISREG(status.st_mode) or status.st_size:  # Locking may empty a file.
+                raise MtuError(f"'{path}' is not the lock that mtu-run made. Remove it.")
+        folder.mkdir(exist_ok=True)
+        # A lock that is only a marker file would outlast a run that was killed.
+        lock = FileLock(path, timeout=0, thread_local=False, fallback_to_soft=False)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise MtuError(
+                f"Another run is writing this output, and holds '{folder}'. Wait for it, or "
+                "choose another -o."
+            ) from None
+        except OSError as error:
+            if error.errno not in _CANNOT_LOCK:
+                raise
+            warnings.warn(f"'{folder}' cannot be locked. Start only one run on it.", stacklevel=1)
+        return lock
 
 
-def remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+def _is_sound(state: State) -> bool:
+    return (
+        re.fullmatch(_TOKEN, state.token) is not None
+        and state.stage in list(Stage)
+        and isinstance(state.frames, int)
+        and isinstance(state.partial, list | None)
+        and isinstance(state.warnings, list)
+        and all(isinstance(text, str) for text in [*state.job.values(), *state.warnings])
+    )
 
 
-def _hold(lock: int, folder: Path) -> None:
-    try:
-        take_lock(lock)
-    except BlockingIOError:
-        raise MtuError(
-            f"Another run is writing this output, and holds '{folder}'. Wait for it, or choose "
-            "another -o."
-        ) from None
-    except OSError as error:
-        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
-            raise
-        warnings.warn(f"'{folder}' cannot be locked. Start only one run on it.", stacklevel=1)
-
-
-def _version_of(path: Path) -> list[int]:
-    statuses = [file.lstat() for file in (list(path.iterdir()) if path.is_dir() else [path])]
-    return [sum(s.st_size for s in statuses), max((s.st_mtime_ns for s in statuses), default=0)]
+def _matching(folder: Path, pattern: str) -> list[Path]:
+    return [folder / name for name in os.listdir(folder) if re.fullmatch(pattern, name)]
 
 
 def _named(name: str) -> str:

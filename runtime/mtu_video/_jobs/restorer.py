@@ -10,15 +10,37 @@ import numpy as np
 
 from mtu_runtime import Engine, Session
 from mtu_runtime.internal.commands import Device, open_engine
-from mtu_runtime.internal.sessions import prepare
+from mtu_runtime.internal.sessions import prepare_session
 
 from .._read.source import Source
 from .._write.output import Output
+from .identity import InputWatch
 from .options import JobOptions
 from .pipeline import Pipeline, Span
+from .report import Usage
 from .segments import SegmentWriter, gaps_between, segments_in
 
-_CPU_ENCODER_THREADS = 4  # they outrun the model, and each more holds a frame back
+# Beside a model on the CPU, more threads gain nothing, and each holds one more frame back.
+_CPU_ENCODER_THREADS = 4
+
+
+@dataclass(frozen=True)
+class LoadedEngine:
+    engine: Engine
+    fallbacks: list[str]  # Why a faster device was not used.
+
+    def new_usage(self) -> Usage:
+        info = self.engine.info
+        return Usage(info.description, {info.device}, list(self.fallbacks))
+
+    @contextmanager
+    def session(self, source: Source, options: JobOptions) -> Iterator[Session]:
+        scale, strength = options.frame_options.scale, options.strength
+        with self.engine.session(
+            scene_cuts=options.scene_cuts, scale=scale, strength=strength
+        ) as session:
+            prepare_session(session, source.first.width, source.first.height, np.uint16)
+            yield session
 
 
 @dataclass(frozen=True)
@@ -29,64 +51,74 @@ class EngineChoice:
     threads: int | None
     native: bool
 
-    def open(self, source: Source, options: JobOptions) -> Engine:
+    def open(self, source: Source, options: JobOptions) -> LoadedEngine:
         small = options.frame_options.small_side
-        size = small(source.first.height), small(source.first.width)
-        return open_engine(self.model, self.device, self.gpu, self.threads, self.native, size=size)
-
-
-@dataclass(frozen=True)
-class Control:
-    should_stop: Callable[[], bool]
-    on_frames: Callable[[int], None]
-
-
-@contextmanager
-def session_for(engine: Engine, source: Source, options: JobOptions) -> Iterator[Session]:
-    scale, strength = options.frame_options.scale, options.strength
-    with engine.session(scene_cuts=options.scene_cuts, scale=scale, strength=strength) as session:
-        prepare(session, source.first.width, source.first.height, np.uint16)
-        yield session
+        fallbacks: list[str] = []
+        engine = open_engine(
+            self.model,
+            self.device,
+            self.gpu,
+            self.threads,
+            self.native,
+            size=(small(source.first.height), small(source.first.width)),
+            on_fallback=fallbacks.append,
+        )
+        return LoadedEngine(engine, fallbacks)
 
 
 @dataclass(frozen=True)
 class Restorer:
-    engine: Engine
+    """Writes segments into `folder`, and adds the times of its stages to `usage`."""
+
+    loaded: LoadedEngine
     source: Source
+    watch: InputWatch
     output: Output
     options: JobOptions
     folder: Path
+    usage: Usage
+    should_stop: Callable[[], bool]
+    on_frames: Callable[[int], None]
 
-    def complete(self, span: Span, control: Control) -> None:
-        """Do what the folder lacks of the span."""
-        with session_for(self.engine, self.source, self.options) as session:
+    def complete(self, span: Span) -> None:
+        """Restore the frames of the span that the folder still lacks."""
+        with self.loaded.session(self.source, self.options) as session:
             for gap in gaps_between(segments_in(self.folder, span), span):
-                if not control.should_stop():
-                    self._restore(session, gap, control)
+                if not self.should_stop():
+                    self._restore(session, gap)
 
-    def _restore(self, session: Session, span: Span, control: Control) -> None:
-        threads = _CPU_ENCODER_THREADS if self.engine.info.device == "cpu" else None
+    def _restore(self, session: Session, span: Span) -> None:
+        device = self.loaded.engine.info.device
+        threads = _CPU_ENCODER_THREADS if device == Device.cpu else None
         writer = SegmentWriter(self.output, self.folder, span.start, threads)
-        is_sound = True
+        is_writer_sound = True  # It is False after an error inside the writer.
 
         def write(before: av.VideoFrame | None, after: av.VideoFrame) -> None:
-            nonlocal is_sound
-            is_sound = False
-            for warning in list(self.source.warnings):
-                writer.warn(warning)
+            nonlocal is_writer_sound
+            is_writer_sound = False
+            writer.warn(list(self.source.warnings))
             writer.write(before, after)
-            is_sound = True
-            control.on_frames(1)
+            is_writer_sound = True
+            self.on_frames(1)
 
-        pipeline = Pipeline(self.source, span, write, compare=self.options.compare)
+        pipeline = Pipeline(
+            self.source,
+            span,
+            write,
+            compare=self.options.compare,
+            # A plan takes only the sizes that it was built for.
+            keep_sizes=self.output.keeps_sizes and device != Device.tensorrt,
+            watch=self.watch,
+            stages=self.usage.stages,
+        )
         try:
-            is_whole = pipeline.run(session.process, control.should_stop)
-            is_sound = False
-            for warning in self.source.warnings:
-                writer.warn(warning)
-            writer.close(span.end if is_whole else None)
+            is_whole = pipeline.run(session.process, self.should_stop)
+            is_writer_sound = False
+            writer.warn(self.source.warnings)
+            with pipeline.timing("encode"):
+                writer.close(span.end if is_whole else None)
         except Exception:
-            if is_sound:  # the frames inside the encoder can still be saved
+            if is_writer_sound:  # The frames inside the encoder can still be saved.
                 with suppress(OSError):
                     writer.close(None)
             raise

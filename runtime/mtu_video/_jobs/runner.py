@@ -1,52 +1,61 @@
 """What does the work of jobs: this process, or a cluster."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
-
-from mtu_runtime import Engine
 
 from .job import Job
 from .pipeline import Span
-from .restorer import Control, Restorer
+from .restorer import LoadedEngine, Restorer
+
+Ended = tuple[Job, Exception | None]
 
 
-@dataclass(frozen=True)
-class Assignment:
-    job: Job
-    gaps: list[Span]
-    control: Control
-    videos_left: int  # this one included
+class Monitor(Protocol):
+    """The command's side of a run, which shows the progress and hears Ctrl-C."""
 
+    def should_stop(self) -> bool: ...
 
-Finished = tuple[Assignment, Exception | None]
+    def count_frames(self, job: Job, frames: int) -> None: ...
+
+    def videos_waiting(self) -> int:
+        """How many videos of the batch have not begun."""
 
 
 class Runner(Protocol):
-    description: str
-
-    def run(self, assignments: Iterator[Assignment]) -> Iterator[Finished]:
-        """Take assignments as there is room, and give each back when its work has ended."""
+    def run(self, jobs: Iterator[Job], monitor: Monitor) -> Iterator[Ended]:
+        """Take begun jobs as there is room, and give each back when its work has ended."""
 
     def close(self) -> None: ...
 
 
 class LocalRunner:
-    def __init__(self, engine: Engine) -> None:
-        self._engine, self.description = engine, engine.info.description
+    def __init__(self, loaded: LoadedEngine) -> None:
+        self._loaded = loaded
 
-    def run(self, assignments: Iterator[Assignment]) -> Iterator[Finished]:
-        for assignment in assignments:
-            job, failure = assignment.job, None
-            restorer = Restorer(
-                self._engine, job.source, job.output, job.options, job.progress.work
-            )
+    def run(self, jobs: Iterator[Job], monitor: Monitor) -> Iterator[Ended]:
+        for job in jobs:
+            failure = None
+            job.usage.add(self._loaded.new_usage())
             try:
-                if assignment.gaps:
-                    restorer.complete(Span(), assignment.control)
+                if job.gaps:
+                    self._restorer(job, monitor).complete(Span())
             except Exception as error:
                 failure = error
-            yield assignment, failure
+            yield job, failure
 
     def close(self) -> None:
-        self._engine.close()
+        self._loaded.engine.close()
+
+    def _restorer(self, job: Job, monitor: Monitor) -> Restorer:
+        return Restorer(
+            self._loaded,
+            job.source,
+            job.watch,
+            job.output,
+            job.options,
+            job.progress.work,
+            job.usage,
+            monitor.should_stop,
+            partial(monitor.count_frames, job),
+        )

@@ -9,15 +9,15 @@ import av
 
 from .._pixels.auto_scale import SAMPLED_PAIRS, choose_scale
 from .._pixels.colour import to_rgb
-from .._read.source import InputError, Source
-from .._read.video_source import VideoSource
+from .._read.errors import InputError
+from .._read.source import Source
 from .options import AUTO, JobOptions
 
-_FULL_HD = 1920 * 1088  # pixels
+_FULL_HD = 1920 * 1088  # In pixels.
 
 
 def with_scale(options: JobOptions, source: Source, tell: Callable[[str], None]) -> JobOptions:
-    """The same input always gets the same scale, so a resumed job agrees with its first run."""
+    """Settle the scale. One input always gets the same, so a resumed job agrees with itself."""
     if options.scale == AUTO:
         choice = choose_scale((to_rgb(earlier), to_rgb(later)) for earlier, later in _pairs(source))
         tell(str(choice))
@@ -30,15 +30,14 @@ def with_scale(options: JobOptions, source: Source, tell: Callable[[str], None])
 
 
 def _pairs(source: Source) -> Iterator[tuple[av.VideoFrame, av.VideoFrame]]:
-    with suppress(InputError):  # the job meets it again, and keeps the frames before it
+    with suppress(InputError):  # The job meets the error again, and keeps the frames before it.
         if not source.is_rereadable:
             yield from pairwise(source.peek(SAMPLED_PAIRS + 1))
             return
         first = source.first.pts or 0
         length = source.last_tick() - first
         stride = int(length * source.time_base * source.rate / SAMPLED_PAIRS)
-        is_raw = isinstance(source, VideoSource) and source.takes_rate  # so it cannot be skipped in
-        if is_raw or stride < SAMPLED_PAIRS:
+        if not source.can_skip or stride < SAMPLED_PAIRS:
             yield from islice(pairwise(source.frames()), stride // 2, None, max(stride, 1))
             return
         for index in range(SAMPLED_PAIRS):

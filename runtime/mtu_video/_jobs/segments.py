@@ -8,13 +8,15 @@ a file of its own, so a worker that was given up for dead cannot spoil the one t
 """
 
 import os
+import re
 import secrets
+import stat
 import struct
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntFlag
 from fractions import Fraction
 from itertools import islice
@@ -25,25 +27,27 @@ import av
 from av.packet import PacketSideData
 
 from mtu_runtime import MtuError
-from mtu_runtime.internal.system import sync
+from mtu_runtime.internal.system import sync, sync_descriptor
 
 from .._read.libav import SIDE_DATA_KINDS
 from .._write.output import Encoded, Output
 from .pipeline import BEGINNING, END, Span
 
-_SUFFIX = ".segment"
-_HEAD = struct.Struct("<qqBIII")  # time, duration, marks, size of the data, of the side data, CRC
-_SIDE = struct.Struct("<II")  # kind, size
+_NAME = re.compile(r"(-?[0-9]{1,19})_[0-9a-f]{8}\.segment")  # It begins with the start's time.
+# A record begins with its time, duration and marks, the sizes of its two parts, and a CRC.
+_HEAD = struct.Struct("<qqBIII")
+_SIDE = struct.Struct("<II")  # Each entry of side data begins with its kind and its size.
 _CRC_BYTES = 4
 _SYNC_SECONDS = 5
-_MOST_HELD, _LONGEST_HELD_SECONDS = 42, 50  # by the encoder; a few more are in the queues
+# A kill loses the frames inside the encoder, so one that holds more for longer is drained.
+_MOST_HELD, _LONGEST_HELD_SECONDS = 42, 50
 
 
 class _Mark(IntFlag):
     KEYFRAME = 1
-    CUT = 2  # no earlier frame is missing
-    WARNING = 4  # the data is its text
-    LAST = 8  # the time is where the segment ends
+    CUT = 2  # No earlier frame is missing.
+    WARNING = 4  # The data is the warning's text.
+    LAST = 8  # The time is where the segment ends.
 
 
 class _Record(NamedTuple):
@@ -68,39 +72,41 @@ class SegmentWriter:
         self._held[after.pts] = now
         self._store(self._encoder.encode(before, after))
 
-    def warn(self, warning: str) -> None:
-        if warning not in self._warned:
-            self._warned.add(warning)
-            self._append(0, 0, _Mark.WARNING, warning.encode(errors="surrogateescape"))
+    def warn(self, warnings: Iterable[str]) -> None:
+        for warning in warnings:
+            if warning not in self._warned:
+                self._warned.add(warning)
+                self._append(0, 0, _Mark.WARNING, warning.encode(errors="surrogateescape"))
 
     def close(self, end: int | None) -> None:
-        """`end` says that no frame before that time is left to do."""
+        """Drain the encoder. An `end` says that no frame before that time is left to do."""
         with self._file:
             self._store(self._encoder.finish())
-            self._sync()  # so that a last record vouches for all before it
+            self._sync()  # A last record vouches for all before it, so they go first.
             self._append(self._latest + 1 if end is None else end, 0, _Mark.LAST)
             self._sync()
 
     def abandon(self) -> None:
+        self._encoder.close()
         with suppress(OSError):
             self._file.close()
 
     def _begin(self, start: int) -> None:
         self._encoder = self._output.encoder(self._folder, self._threads)
-        self._file = (self._folder / f"{start}_{secrets.token_hex(4)}{_SUFFIX}").open("xb")
-        self._held: dict[int, float] = {}  # when each frame went into the encoder
+        self._file = (self._folder / f"{start}_{secrets.token_hex(4)}.segment").open("xb")
+        self._held: dict[int, float] = {}  # When each frame went into the encoder.
         self._warned: set[str] = set()
         self._latest, self._synced = start - 1, time.monotonic()
 
     def _store(self, packets: list[av.Packet]) -> None:
-        for warning in self._encoder.warnings:
-            self.warn(warning)
+        self.warn(self._encoder.warnings)
         for packet in packets:
             assert packet.pts is not None
             del self._held[packet.pts]
             self._latest = max(self._latest, packet.pts)
-            marks = _Mark.KEYFRAME * packet.is_keyframe
-            marks |= _Mark.CUT * (next(iter(self._held), END) > self._latest)
+            marks = _Mark.KEYFRAME if packet.is_keyframe else _Mark(0)
+            if next(iter(self._held), END) > self._latest:
+                marks |= _Mark.CUT
             side_data = b"".join(
                 _SIDE.pack(SIDE_DATA_KINDS.index(entry.data_type), entry.data_size) + bytes(entry)
                 for entry in packet.iter_sidedata()
@@ -121,8 +127,8 @@ class SegmentWriter:
 
     def _sync(self) -> None:
         self._file.flush()
-        sync(self._folder)  # first, for the images that the records stand for
-        os.fsync(self._file.fileno())
+        sync(self._folder)  # The images that the records stand for must be safe first.
+        sync_descriptor(self._file.fileno())
         self._synced = time.monotonic()
 
 
@@ -133,8 +139,15 @@ class Segment:
     path: Path
     start: int
     end: int
-    times: list[int] = field(default_factory=list)  # of its packets, in their order
+    times: list[int] = field(default_factory=list)  # Those of its packets, in their order.
     warnings: list[str] = field(default_factory=list)
+
+    def beginning(self, count: int) -> "Segment":
+        """The shortest part that holds the first `count` frames and can be decoded alone."""
+        shown = sorted(self.times)
+        while count < len(shown) and max(self.times[:count]) != shown[count - 1]:
+            count += 1
+        return replace(self, times=self.times[:count])
 
     def packets(self, time_base: Fraction) -> Iterator[av.Packet]:
         records = (r for r in _records(self.path, verify=True) if _is_packet(r))
@@ -142,15 +155,17 @@ class Segment:
         for count, record in enumerate(islice(records, len(self.times)), 1):  # noqa: B007
             yield _packet(record, time_base)
         if count < len(self.times):
-            os.truncate(self.path, self.path.stat().st_size - 1)  # the next reading will verify it
+            # Without its last record, the file is verified when it is next read.
+            os.truncate(self.path, self.path.stat().st_size - 1)
             raise MtuError(f"'{self.path}' is damaged. Run the command again to redo that part.")
 
 
 def segments_in(folder: Path, span: Span) -> list[Segment]:
-    """Those that begin in the span, in order, each cut where the next begins."""
+    """The segments that begin in the span, in order, each cut where the next begins."""
     by_start: dict[int, list[Path]] = {}
-    for path in sorted(folder.glob(f"*{_SUFFIX}")):
-        if span.start <= (start := int(path.name.partition("_")[0])) < span.end:
+    for found in filter(None, map(_NAME.fullmatch, sorted(os.listdir(folder)))):
+        start, path = int(found[1]), folder / found[0]
+        if span.start <= start < span.end and _is_plain_file(path):
             by_start.setdefault(start, []).append(path)
     segments, limit = [], span.end
     for start in sorted(by_start, reverse=True):
@@ -168,7 +183,7 @@ def gaps_between(segments: list[Segment], span: Span) -> list[Span]:
 
 
 def encoded_from_beginning(folder: Path, segments: list[Segment], time_base: Fraction) -> Encoded:
-    """All up to the first gap."""
+    """The work that is done, up to the first gap."""
     gaps = gaps_between(segments, Span())
     reached = gaps[0].start if gaps else END
     whole = [segment for segment in segments if BEGINNING < segment.end <= reached]
@@ -187,7 +202,9 @@ def _usable(path: Path, start: int, limit: int) -> Segment:
             segment.warnings.append(record.data.decode(errors="surrogateescape"))
         elif _Mark.LAST in record.marks:
             segment.end = min(record.time, limit)
-        elif record.time >= limit or not (record.data or (path.parent / str(record.time)).exists()):
+        elif record.time >= limit or not (
+            record.data or _is_plain_file(path.parent / str(record.time))
+        ):
             break
         else:
             segment.times.append(record.time)
@@ -196,6 +213,14 @@ def _usable(path: Path, start: int, limit: int) -> Segment:
                 usable, segment.end = len(segment.times), latest + 1
     del segment.times[usable:]
     return segment
+
+
+def _is_plain_file(path: Path) -> bool:
+    """See Note [The progress folder is untrusted]."""
+    try:
+        return stat.S_ISREG(path.lstat().st_mode)
+    except FileNotFoundError:
+        return False
 
 
 def _is_packet(record: _Record) -> bool:
@@ -216,7 +241,7 @@ def _records(path: Path, *, verify: bool) -> Iterator[_Record]:
 
 
 def _read(file: BinaryIO, *, verify: bool) -> _Record | None:
-    """Unless it is to `verify`, it reads only the first byte of a packet."""
+    """The next record, if it is whole. Without `verify`, a packet's data is cut to one byte."""
     head = file.read(_HEAD.size)
     if len(head) < _HEAD.size:
         return None
@@ -238,7 +263,7 @@ def _crc(head: bytes, data: bytes, side_data: bytes) -> int:
 
 
 def _packet(record: _Record, time_base: Fraction) -> av.Packet:
-    packet = av.Packet(len(record.data))  # a copy, with the padding that FFmpeg counts on
+    packet = av.Packet(len(record.data))  # A copy gets the padding that FFmpeg counts on.
     packet.update(record.data)
     packet.pts, packet.duration, packet.time_base = record.time, record.duration, time_base
     packet.is_keyframe = _Mark.KEYFRAME in record.marks

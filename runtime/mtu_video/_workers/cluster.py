@@ -1,136 +1,145 @@
-"""Handing spans to Dask's workers. Only orders and counts pass through the scheduler."""
+"""Handing spans to Dask's workers. No frame passes through the scheduler."""
 
 import dataclasses
 import importlib.metadata
-import logging
 import math
 import queue
 import secrets
-import tempfile
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import dask.config
-from distributed import Client, Future, KilledWorker, LocalCluster
+from distributed import Future, KilledWorker
 from distributed.client import FutureCancelledError
 
 from mtu_runtime import MtuError, __version__
-from mtu_runtime.internal.commands import is_debugging, notice
-from mtu_runtime.internal.sessions import library
+from mtu_runtime.internal.messages import notice
+from mtu_runtime.internal.native import usable_cores
 
+from .._jobs.identity import content_digest, model_digest, software
 from .._jobs.job import Job
-from .._jobs.options import content_digest, model_digest, software
 from .._jobs.pipeline import Span
 from .._jobs.restorer import EngineChoice
-from .._jobs.runner import Assignment, Finished
-from .._read.source import InputError
+from .._jobs.runner import Ended, Monitor
+from .._read.errors import InputError
 from . import worker
+from .scheduler import SCHEDULER_LOST, NoAnswer, Scheduler
 from .spans import divided
 
-_POLL_SECONDS, _CONNECT_SECONDS, _STOP_SECONDS = 0.5, 10, 60
-_SCHEDULER_LOST = "The connection to the Dask scheduler was lost. Check that it runs."
-_LOCAL_SETTINGS = {
-    "distributed.scheduler.http.routes": [],
-    "distributed.worker.http.routes": [],
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "1s",  # Dask's own watchfulness would take 4% of a core
-    "distributed.admin.system-monitor.interval": "10s",
-    "distributed.deploy.lost-worker-timeout": "1h",  # or one that restarts slowly is given up
-    "distributed.nanny.pre-spawn-environ": {},  # its limits on malloc slow large frames down
-}
+_POLL_SECONDS = 0.5
+_CHECK_SECONDS = 10  # Workers are checked again as they take a span, so this wait can be cut short.
+# After a stop, workers may save their work for this long, unless they fall silent.
+_STOP_SECONDS, _SILENCE_SECONDS = 60, 5
+_FIRST_SPANS = 4  # A cluster of one worker or none is offered this many, in case it can grow.
 
 
 @dataclass(eq=False)
-class _Active:
-    assignment: Assignment
-    order: worker.RemoteJob | None = None
+class _Spans:
+    """The spans of one job that have not ended."""
+
+    job: Job
+    remote: worker.RemoteJob | None = None
     waiting: deque[Span] = field(default_factory=deque)
-    running: dict[Future, Span] = field(default_factory=dict)
+    submitted: set[Future] = field(default_factory=set)
     failure: Exception | None = None
     stopped_at: float | None = None
+    heard_at: float = 0  # When a worker last reported on this job.
 
     def stop(self) -> None:
         self.waiting.clear()
         if self.stopped_at is None:
-            self.stopped_at = time.monotonic()
-            self.assignment.job.progress.stop_workers()
+            self.stopped_at = self.heard_at = time.monotonic()
+            with suppress(OSError):  # Workers also stop if they cannot see the folder.
+                self.job.progress.stop_workers()
 
     @property
     def has_ended(self) -> bool:
-        is_overdue = self.stopped_at and time.monotonic() > self.stopped_at + _STOP_SECONDS
-        return bool(is_overdue) or not (self.waiting or self.running)
+        if self.stopped_at is not None:
+            deadline = min(self.stopped_at + _STOP_SECONDS, self.heard_at + _SILENCE_SECONDS)
+            if time.monotonic() > deadline:
+                return True
+        return not (self.waiting or self.submitted)
 
 
 class ClusterRunner:
     """Starts `jobs` workers here, or else uses the scheduler at `address`."""
 
+    _monitor: Monitor
+
     def __init__(self, choice: EngineChoice, jobs: int | None, address: str | None) -> None:
         self._digest, self._jobs = model_digest(choice.model), jobs
         model = choice.model and choice.model.absolute()
-        share = jobs and max(int(library().mtu_usable_cores()) // jobs, 1)
+        share = jobs and max(usable_cores() // jobs, 1)
         self._choice = dataclasses.replace(choice, model=model, threads=choice.threads or share)
-        self._topic, self.description = f"mtu-{secrets.token_hex(6)}", "Dask"
-        self._active: list[_Active] = []
+        self._topic = f"mtu-{secrets.token_hex(6)}"
+        self._active: list[_Spans] = []
         self._ended: queue.Queue[Future] = queue.Queue()
-        self._slots = 0
-        with ExitStack() as stack:
-            _quieten(stack)
-            self._client: Any = _local(stack, jobs) if jobs else _connected(stack, address or "")
-            self._client.subscribe_topic(self._topic, self._count)
+        self._slots = 0  # The number of the workers' threads.
+        self._told: set[str] = set()
+        self._scheduler = Scheduler(jobs, address)
+        self._client = self._scheduler.client
+        with ExitStack() as undo:
+            undo.callback(self.close)
+            self._client.subscribe_topic(self._topic, self._hear)
             self._check_versions()
-            self._stack = stack.pop_all()
+            undo.pop_all()
 
-    def run(self, assignments: Iterator[Assignment]) -> Iterator[Finished]:
-        """Only as many spans are out as there are threads, so that none waits behind another."""
+    def run(self, jobs: Iterator[Job], monitor: Monitor) -> Iterator[Ended]:
+        self._monitor = monitor
         try:
-            yield from self._run(assignments)
-        except MtuError as error:  # the scheduler is lost, and with it every job that is left
-            for assignment in chain([active.assignment for active in self._active], assignments):
-                yield assignment, error
+            yield from self._run(jobs)
+        except MtuError as error:  # The scheduler is lost, and with it every job that is left.
+            for job in chain([spans.job for spans in self._active], jobs):
+                yield job, error
 
     def close(self) -> None:
-        self._stack.close()
+        self._scheduler.close()
 
-    def _run(self, assignments: Iterator[Assignment]) -> Iterator[Finished]:
-        is_exhausted, was_idle = False, False
+    def _run(self, jobs: Iterator[Job]) -> Iterator[Ended]:
+        is_exhausted = False
         while self._active or not is_exhausted:
-            threads = self._ask(self._client.nthreads)
-            self._slots = max(sum(threads.values()), self._jobs or 0)
-            if not self._slots and not was_idle:
-                notice("The scheduler has no workers. Waiting for one to join.")
-            was_idle = not self._slots
-            for active in self._active:
-                if active.assignment.control.should_stop():
-                    active.stop()
-            self._submit()
-            if not is_exhausted and (self._has_room() or not self._active):
-                assignment = next(assignments, None)
-                is_exhausted = assignment is None
-                self._active += [self._take(assignment)] if assignment else []
+            if self._monitor.should_stop():
+                for spans in self._active:
+                    spans.stop()
             else:
+                with suppress(NoAnswer):
+                    self._count_slots()
+                    self._submit()
+            if is_exhausted or (self._active and not self._has_room()):
                 self._collect()
-            for active in [active for active in self._active if active.has_ended]:
-                self._active.remove(active)
-                yield active.assignment, active.failure
+            elif job := next(jobs, None):
+                self._active.append(self._divide(job))
+            else:
+                is_exhausted = True
+            for spans in [spans for spans in self._active if spans.has_ended]:
+                self._active.remove(spans)
+                yield spans.job, spans.failure
 
-    def _take(self, assignment: Assignment) -> _Active:
-        active = _Active(assignment)
+    def _count_slots(self) -> None:
+        self._slots = max(sum(self._ask(self._client.nthreads).values()), self._jobs or 0)
+        if not self._slots:
+            self._tell_once("The scheduler has no workers. Waiting for one to join.")
+
+    def _divide(self, job: Job) -> _Spans:
+        spans = _Spans(job)
         try:
-            active.order = order = self._order(assignment.job)
-            self._refuse(self._ask(self._client.run, worker.objection, order, on_error="ignore"))
-            workers = math.ceil(max(self._slots, 1) / assignment.videos_left)
-            active.waiting += divided(assignment.gaps, assignment.job.source, workers)
+            spans.remote = self._remote(job)
+            reasons = self._on_workers(worker.objection, spans.remote, self._monitor.should_stop)
+            self._refuse({address: r for address, r in reasons.items() if isinstance(r, str)})
+            slots = self._slots if self._jobs or self._slots > 1 else _FIRST_SPANS
+            workers = math.ceil(slots / (self._monitor.videos_waiting() + 1))
+            spans.waiting += divided(job.gaps, job.source, workers, may_grow=not self._jobs)
         except Exception as error:
-            active.failure = error
-        return active
+            spans.failure = error
+        return spans
 
-    def _order(self, job: Job) -> worker.RemoteJob:
+    def _remote(self, job: Job) -> worker.RemoteJob:
         return worker.RemoteJob(
             choice=self._choice,
             shares_gpus=bool(self._jobs),
@@ -139,77 +148,99 @@ class ClusterRunner:
             input=str(Path(job.source.name).absolute()),
             first_file=job.source.files[0].absolute(),
             content_digest=content_digest(job.source.files[0]),
+            names_digest=worker.names_digest(job.source),
             options=job.options,
             suffix=job.destination.suffix,
+            encoder=job.output.signature,
             permit=job.progress.permit,
             topic=self._topic,
         )
 
     def _has_room(self) -> bool:
-        return sum(len(active.running) for active in self._active) < self._slots
+        """Our own workers get a span each. Another's scheduler gets more than it can run.
+
+        An adaptive cluster grows only while tasks wait in its scheduler.
+        """
+        most = self._slots if self._jobs else 2 * self._slots + _FIRST_SPANS
+        return sum(len(spans.submitted) for spans in self._active) < most
 
     def _submit(self) -> None:
-        for active in self._active:
-            while active.waiting and self._has_room():
-                span = active.waiting.popleft()
+        for spans in self._active:
+            while spans.waiting and self._has_room():
+                span = spans.waiting[0]
                 future = self._ask(
-                    self._client.submit, worker.restore, active.order, span, pure=False
+                    partial(self._client.submit, worker.restore, spans.remote, span, pure=False)
                 )
-                active.running[future] = span
+                spans.waiting.popleft()
+                spans.submitted.add(future)
                 future.add_done_callback(self._ended.put)
 
     def _collect(self) -> None:
         with suppress(queue.Empty):
             future = self._ended.get(timeout=_POLL_SECONDS)
-            for active in self._active:
-                if active.running.pop(future, None):
-                    self._note(active, future)
+            for spans in self._active:
+                if future in spans.submitted:
+                    spans.submitted.remove(future)
+                    self._note_result(spans, future)
 
-    def _note(self, active: _Active, future: Future) -> None:
+    def _note_result(self, spans: _Spans, future: Future) -> None:
         try:
-            self.description = f"{self._slots} Dask workers: {future.result()}"
-        except InputError as error:  # the spans before it are still wanted, for the partial file
-            active.waiting.clear()
-            active.failure = active.failure or error
+            if usage := self._ask(future.result):
+                usage.engine = f"{self._slots} Dask workers: {usage.engine}"
+                spans.job.usage.add(usage)
+                # Our own workers share this terminal, and have already said so.
+                for fallback in [] if self._jobs else usage.fallbacks:
+                    self._tell_once(f"warning: On a worker: {fallback}")
+        except NoAnswer:
+            pass
+        except InputError as error:  # The spans before it are still wanted, for the partial file.
+            spans.waiting.clear()
+            spans.failure = spans.failure or error
         except Exception as error:
-            active.stop()
-            active.failure = active.failure or _explained(error)
+            spans.stop()
+            spans.failure = spans.failure or _explained(error)
 
-    def _count(self, event: tuple[float, Any]) -> None:
+    def _hear(self, event: tuple[float, Any]) -> None:
         permit, frames = event[1]
-        for active in list(self._active):
-            if str(active.assignment.job.progress.permit) == permit:
-                active.assignment.control.on_frames(frames)
+        for spans in list(self._active):
+            if str(spans.job.progress.permit) == permit:
+                spans.heard_at = time.monotonic()
+                self._monitor.count_frames(spans.job, frames)
 
     def _check_versions(self) -> None:
-        """With none of our code, which such a worker might not be able to load."""
-        found = self._ask(
-            self._client.run, importlib.metadata.version, "mtu-deblur", on_error="return"
-        )
-        names = {
-            address: "no mtu-deblur" if isinstance(version, Exception) else f"mtu-deblur {version}"
-            for address, version in found.items()
-            if version != __version__
-        }
-        remedy = f"Install {__version__} on every machine"
-        self._refuse({address: f"has {name}. {remedy}" for address, name in names.items()})
+        """This runs none of our code, which a worker of another release may be unable to load."""
+        reasons = {}
+        found = self._on_workers(importlib.metadata.version, "mtu-deblur", lambda: False)
+        for address, version in found.items():
+            if version != __version__ and not isinstance(version, OSError):
+                name = f"mtu-deblur {version}" if isinstance(version, str) else "no mtu-deblur"
+                reasons[address] = f"has {name}. Install {__version__} on every machine"
+        self._refuse(reasons)
 
-    def _refuse(self, reasons: dict[str, str | None]) -> None:
-        objecting = [address for address, reason in reasons.items() if reason]
-        if objecting:
-            known = self._ask(self._client.scheduler_info, n_workers=-1)["workers"]
-            address = objecting[0]
+    def _on_workers(
+        self, function: Callable[[Any], Any], argument: Any, give_up: Callable[[], bool]
+    ) -> dict[str, Any]:
+        """Each worker's result or exception, by its address. It is empty if any does not answer."""
+        question = partial(self._client.run, function, argument, on_error="return")
+        with suppress(NoAnswer):
+            return dict(self._scheduler.ask(question, give_up, _CHECK_SECONDS))
+        return {}
+
+    def _refuse(self, reasons: dict[str, str]) -> None:
+        if reasons:
+            address, *others = reasons
+            known = self._client.scheduler_info(n_workers=-1)["workers"]
             name = worker.worker_label(known.get(address, {}).get("name", address), address)
-            others = f" {len(objecting) - 1} more cannot take part either." * (len(objecting) > 1)
-            raise MtuError(f"{name} {reasons[address]}.{others}")
+            more = f" {len(others)} more cannot take part either." if others else ""
+            raise MtuError(f"{name} {reasons[address]}.{more}")
 
-    def _ask(self, question: Any, *arguments: Any, **options: Any) -> Any:
-        try:
-            if self._client.status == "running":
-                return question(*arguments, **options)
-        except (OSError, RuntimeError, AttributeError):  # the last, if it closed just now
-            pass
-        raise MtuError(_SCHEDULER_LOST)
+    def _ask(self, question: Callable[[], Any]) -> Any:
+        return self._scheduler.ask(question, self._monitor.should_stop)
+
+    def _tell_once(self, line: str) -> None:
+        if line not in self._told:
+            self._told.add(line)
+            notice(line)
 
 
 def _explained(error: Exception) -> Exception:
@@ -219,42 +250,4 @@ def _explained(error: Exception) -> Exception:
             f"{name} died on a segment, as had {error.allowed_failures} before it. Check that the "
             "workers have enough memory."
         )
-    return MtuError(_SCHEDULER_LOST) if isinstance(error, FutureCancelledError) else error
-
-
-def _quieten(stack: ExitStack) -> None:
-    """Dask logs a traceback for much that it recovers from."""
-    if not is_debugging():
-        logging.disable(logging.CRITICAL)
-        stack.callback(logging.disable, logging.NOTSET)
-
-
-def _local(stack: ExitStack, jobs: int) -> Any:
-    stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
-    scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-    stack.enter_context(dask.config.set(temporary_directory=scratch))
-    cluster = LocalCluster(  # type: ignore[no-untyped-call]
-        n_workers=jobs,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        memory_limit=None,  # the engine refuses frames that would not fit
-        silence_logs=logging.CRITICAL,
-        preload=[worker.__name__],
-    )
-    return _connected(stack, stack.enter_context(cluster).scheduler_address)
-
-
-def _connected(stack: ExitStack, address: str) -> Any:
-    try:
-        if address:  # with none, Dask would start a cluster of its own
-            connect: Any = Client
-            client = connect(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-            return stack.enter_context(client)
-    except (OSError, ValueError, TypeError, RuntimeError):
-        pass
-    raise MtuError(
-        f"No Dask scheduler answers at '{address}'. Check that it runs, and give its address, such "
-        "as tcp://host:8786."
-    )
+    return MtuError(SCHEDULER_LOST) if isinstance(error, FutureCancelledError) else error

@@ -1,15 +1,17 @@
 """Many videos in one command."""
 
 import json
+import os
 import shutil
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import pytest
 
 from mtu_runtime import FrameError
+from mtu_video._command.inputs import mirrored, shared_folders
 from mtu_video._jobs.restorer import EngineChoice
-from support.jobs import resumed_from, stop_at
-from support.media import make_video, samples
+from support.jobs import interrupted, resumed_from, stop_at
+from support.media import TONE, make_video, samples
 
 
 def files(folder="."):
@@ -126,3 +128,92 @@ def test_a_folder_of_frames_is_still_one_clip(unchanged):
     shutil.copytree("in", "other")
     unchanged("in", "other", "-o", "out")
     assert files("out")[::3] == ["in/1.png", "other/1.png"]
+
+
+def test_an_output_that_is_not_whole_is_named_and_left_alone(unchanged):
+    Path("in").mkdir()
+    faults = {
+        "trial.mp4": "only 23",
+        "empty.mp4": "is empty",
+        "text.mp4": "does not play",
+        "copy.mp4": "is a copy",
+        "compared.mp4": "another size",
+        "cut.mkv": "only",
+        "longer.mp4": "has 36 frames",
+    }
+    for name in faults:
+        shutil.copy(
+            make_video("one.mp4", seconds=2) if name == "trial.mp4" else "one.mp4", f"in/{name}"
+        )
+    unchanged("in/trial.mp4", "--duration", 1.9)
+    Path("in/empty.deblurred.mp4").touch()
+    Path("in/text.deblurred.mp4").write_text("hello")
+    shutil.copy("one.mp4", "in/copy.deblurred.mp4")
+    unchanged("in/compared.mp4", "--compare")
+    unchanged("in/cut.mkv", "--codec", "ffv1")
+    os.truncate("in/cut.deblurred.mkv", os.path.getsize("in/cut.deblurred.mkv") * 2 // 3)
+    make_video("in/longer.deblurred.mp4", seconds=3)
+    before = {name: Path("in", name).read_bytes() for name in files("in")}
+    outcome = unchanged("in", "--json", ok=False)
+    outcome.assert_refused(f"{len(faults)} failed")
+    messages = {report["input"]: report["message"] for report in json.loads(outcome.out)["files"]}
+    assert all(words in messages[f"in/{name}"] for name, words in faults.items()), messages
+    assert before == {name: Path("in", name).read_bytes() for name in files("in")}
+
+
+@pytest.mark.parametrize("excerpt", [(), ("--start", 0.2, "--duration", 0.3)])
+def test_whole_outputs_of_awkward_inputs_are_finished(unchanged, excerpt):
+    Path("in").mkdir()
+    make_video("in/longer sound.mp4", seconds=0.5, inputs=TONE)
+    for name in ("raw.h264", "a.avi", "a.ts", "cut.mkv"):
+        make_video(f"in/{name}", "-c:v", "libx264", "-g", 1, rate=25)
+    Path("in/joined.ts").write_bytes(Path("in/a.ts").read_bytes() * 2)
+    os.truncate("in/cut.mkv", os.path.getsize("in/cut.mkv") * 2 // 3)
+    assert set(statuses(unchanged("in", "-o", "out", "--json", *excerpt)).values()) == {"done"}
+    assert set(statuses(unchanged("in", "-o", "out", "--json", *excerpt)).values()) == {"skipped"}
+
+
+def test_a_finished_video_is_known_without_being_read_through(unchanged, monkeypatch):
+    names = [make_video(f"a.{suffix}", rate=25) for suffix in ("mp4", "mkv", "ts")]
+    unchanged(*names, "-o", "out")
+    monkeypatch.setattr("mtu_video._jobs.judging._frames_in", lambda path: pytest.fail(str(path)))
+    assert "3 skipped" in unchanged(*names, "-o", "out").err
+
+
+def test_a_folder_of_images_is_finished_only_when_all_are_there(unchanged):
+    for name in "ab":
+        Path(name).mkdir()
+        make_video(f"{name}/%d.png", "-pix_fmt", "rgb24", seconds=0.25)
+    unchanged("a", "b", "-o", "out")
+    Path("out/b/2.png").unlink()
+    outcome = unchanged("a", "b", "-o", "out", "--json", ok=False)
+    assert statuses(outcome) == {"a": "skipped", "b": "failed"} and "only 2" in outcome.err
+
+
+def test_a_stray_file_does_not_make_a_finished_video_unfinished(unchanged):
+    Path("in/a.deblurred.mp4.mtu-progress").mkdir(parents=True)
+    Path("in/a.deblurred.mp4.mtu-progress/.DS_Store").touch()
+    make_video("in/a.mp4", seconds=0.25)
+    assert "1 of 1" in unchanged("in").err and "2 skipped" in unchanged("in").err
+
+
+def test_an_old_output_is_not_finished_while_its_replacement_is_under_way(unchanged):
+    Path("in").mkdir()
+    unchanged(make_video("in/a.mp4", seconds=3))
+    interrupted(unchanged, 5, "in", "--overwrite", "--lossless")
+    assert statuses(unchanged("in", "--lossless", "--json", ok=False))["in/a.mp4"] == "failed"
+    assert resumed_from(unchanged("in", "--lossless", "--overwrite").err) >= 5
+
+
+def test_inputs_on_two_windows_drives_each_get_a_folder():
+    def places(*names):
+        paths = list(map(PureWindowsPath, names))
+        shared = shared_folders([path.parent for path in paths])
+        return [mirrored(path, shared).as_posix() for path in paths]
+
+    assert places(r"C:\v\a.mp4", r"c:\V\x\b.mp4") == ["a.mp4", "x/b.mp4"]
+    assert places(r"C:\v\a.mp4", r"D:\DCIM\a.mp4", r"\\nas\films\a.mp4") == [
+        "C/a.mp4",
+        "D/a.mp4",
+        "nas/films/a.mp4",
+    ]

@@ -22,11 +22,11 @@ from mtu_video._read.opening import open_source
 from mtu_video._write.destination import open_output
 from mtu_video._write.encoders import Quality
 from mtu_video._write.video_output import VideoOutput
-from support.jobs import FRAMES, assert_alike, footage, resumed_from, stop_at
+from support.jobs import FRAMES, assert_alike, footage, interrupted, resumed_from, stop_at
 from support.media import TONE, frame_times, make_video, probe, samples
 
 PROGRESS = Path("out.mp4.mtu-progress")
-# Kills itself at the given call of a function, which stands for a power cut at that point.
+# This signals itself at the given call of a function. SIGKILL stands for a power cut there.
 KILLED = """
 import importlib, os, signal, sys
 module, owner, name, count, number = sys.argv[1:6]
@@ -46,7 +46,7 @@ WRITE = ("_jobs.segments", "SegmentWriter", "write")
 
 @pytest.fixture
 def restore(command):
-    """With the shipped model, whose state is what must be warmed."""
+    """Runs the shipped model, whose state has to be warmed after a stop."""
     return lambda *arguments, **options: command("run", "--threads", 1, *arguments, **options)
 
 
@@ -56,6 +56,7 @@ def signalled(point, count, number, *arguments, **options):
     return subprocess.run(list(map(str, line)), text=True, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "output"), [("in.mp4", "out.mp4"), ("in.ts", "out.mkv")])
 def test_kills_at_seeded_points_leave_no_trace(restore, name, output):
     arguments = (footage(name), "--lossless", "--preset", "veryfast", "-o")
@@ -94,7 +95,7 @@ def test_interrupted_runs_give_the_unbroken_result(restore, monkeypatch, name, o
         assert restore(*arguments, output, ok=False).status == 130
     assert Path(f"out.partial{output[3:]}").exists()
     assert 66 <= resumed_from(restore(*arguments, output).err) < 76
-    pattern = "%06d.png" * output.endswith("/")
+    pattern = "%06d.png" if output.endswith("/") else ""
     assert_alike(output + pattern, f"whole{output[3:]}{pattern}")
     assert len(os.listdir()) == 3
 
@@ -102,7 +103,7 @@ def test_interrupted_runs_give_the_unbroken_result(restore, monkeypatch, name, o
 def test_a_killed_run_loses_at_most_48_frames_and_its_join_plays(unchanged, identity_onnx):
     arguments = (make_video("in.mp4", rate=25, seconds=4, inputs=TONE), "-o", "out.mp4")
     signalled(WRITE, 80, 9, identity_onnx, *arguments)
-    assert 80 + 5 - 48 <= resumed_from(unchanged(*arguments).err) < 80  # five more were queued
+    assert 80 + 5 - 48 <= resumed_from(unchanged(*arguments).err) < 80  # Five more were queued.
     assert frame_times("out.mp4") == frame_times("in.mp4")
     difference = (
         np.frombuffer(samples("out.mp4"), "B") - np.frombuffer(samples("in.mp4"), "B") * 1.0
@@ -117,7 +118,7 @@ def test_an_encoder_that_holds_too_much_work_is_drained(unchanged, monkeypatch):
             return sum(packet.is_keyframe for packet in video.demux())
 
     make_video("in.mp4", rate=25, seconds=4)
-    monkeypatch.setattr(segments, "_LONGEST_HELD_SECONDS", 0)  # as if each frame took a minute
+    monkeypatch.setattr(segments, "_LONGEST_HELD_SECONDS", 0)  # As if each frame took a minute.
     assert keyframes("usual.mp4") == 1
     monkeypatch.setattr(segments, "_MOST_HELD", 20)
     assert keyframes("drained.mp4") > 1 and frame_times("drained.mp4") == frame_times("in.mp4")
@@ -143,12 +144,10 @@ def test_nohup_runs_on(command, identity_onnx):
 
 
 @pytest.fixture
-def stopped(unchanged, monkeypatch):
-    arguments = (make_video("in.mp4", seconds=4), "-o", "out.mp4", "--lossless")
-    with monkeypatch.context() as patches:
-        stop_at(patches, 20)
-        assert "Run the same command" in unchanged(*arguments, ok=False).err
-    return arguments
+def stopped(unchanged):
+    return interrupted(
+        unchanged, 20, make_video("in.mp4", seconds=4), "-o", "out.mp4", "--lossless"
+    )
 
 
 @pytest.mark.parametrize("damage", ["cut short", "zeroed", "changed"])
@@ -156,12 +155,12 @@ def test_what_a_power_cut_spoilt_is_done_again(unchanged, stopped, damage):
     (path,) = PROGRESS.glob("work-*/*.segment")
     content = bytearray(path.read_bytes())
     at = 3 * len(content) // 4
-    if damage == "changed":  # inside a closed file, so it is found only by the join
+    if damage == "changed":  # This lies inside a closed file, so only the join finds it.
         content[60] ^= 1
         path.write_bytes(content)
         unchanged(*stopped, ok=False).assert_refused("damaged", "again")
     else:
-        path.write_bytes(content[:at] + bytes(len(content) - at) * (damage == "zeroed"))
+        path.write_bytes(content[:at] + bytes(len(content) - at if damage == "zeroed" else 0))
     assert 0 < resumed_from(unchanged(*stopped).err) < 30
     assert samples("out.mp4") == samples("in.mp4")
 
@@ -193,6 +192,41 @@ def test_two_jobs_are_never_mixed(unchanged, command, stopped, small_onnx):
     unchanged(*stopped, ok=False).assert_refused("the input has changed")
     os.utime("in.mp4", ns=(before.st_atime_ns, before.st_mtime_ns))
     assert resumed_from(unchanged(*stopped, "--overwrite").err) >= 20
+
+
+def test_every_option_that_decides_the_frames_is_part_of_the_job(unchanged):
+    arguments = interrupted(unchanged, 5, make_video("in.mp4", seconds=4), "-o", "out.mp4")
+    for option in (
+        *("--scale 0.5", "--strength 0.5", "--codec mpeg4", "--start 1", "--duration 3"),
+        *("--crf 30", "--preset fast", "--lossless", "--pix-fmt yuv444p", "--fps 10"),
+        *("--deinterlace", "--bitrate 1M", "--encoder-option g=5"),
+    ):
+        refusal = unchanged(*arguments, *option.split(), ok=False)
+        refusal.assert_refused(f"{option.split()[0]} has changed")
+    assert resumed_from(unchanged(*arguments, "--keep-date", "--device", "cpu").err) >= 5
+
+
+def test_frames_reach_the_disk_before_the_record_that_vouches_for_them(unchanged, monkeypatch):
+    flushed, real = [], os.fsync
+
+    def fsync(descriptor):
+        status = os.fstat(descriptor)
+        flushed.append((status.st_ino, status.st_size))
+        real(descriptor)
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    monkeypatch.setattr(segments, "_SYNC_SECONDS", -1)
+    arguments = (make_video("in.mp4", seconds=4), "-o", "out.mkv", "--codec", "ffv1")
+    interrupted(unchanged, 20, *arguments)
+    (segment,) = (path.stat() for path in Path().glob("*progress/work-*/*.segment"))
+    sizes = [size for inode, size in flushed if inode == segment.st_ino]
+    assert sizes[-2:] == [segment.st_size - segments._HEAD.size, segment.st_size]
+    assert len(set(sizes)) > 10
+    flushed.clear()
+    unchanged(*arguments)
+    output = Path("out.mkv").stat()
+    after = flushed[flushed.index((output.st_ino, output.st_size)) :]
+    assert Path().stat().st_ino in [inode for inode, _ in after]
 
 
 @pytest.mark.parametrize("options", [("--restart",), ("--overwrite", "--no-scene-cuts")])
