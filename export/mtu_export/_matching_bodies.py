@@ -214,7 +214,9 @@ WARP = f"""
     left_index = Where (past_left, zero, any_index)
     right_index = Where (before_right, left_index, zero)
     top_index = Where (past_top, zero, right_index)
-    index = Where (before_bottom, top_index, zero)
+    index_map = Where (before_bottom, top_index, zero)
+    as_list = {_shape(-1)}
+    index = Reshape (index_map, as_list)
 
     as_runs = {_shape(0, 0, -1, CELL)}
     runs = Reshape (source, as_runs)
