@@ -23,7 +23,7 @@ from torch import Tensor
 
 from mtu_export._matching import RADIUS, SPAN, WINDOW, best_displacement, normalise, warp
 from mtu_export._operator_check import OPERATOR, operator_model
-from mtu_runtime.internal.sessions import open_session
+from mtu_runtime.internal.checking import open_onnx_session
 
 ROWS, COLUMNS, CHANNELS = 180, 320, 26
 RELEASED = Path(__file__).parents[1] / "tests" / "data" / "format-1.onnx"
@@ -75,7 +75,7 @@ def peak_megabytes(model: bytes) -> float:
 
     inputs = random_inputs()
     before = megabytes("VmRSS")
-    session = open_session(model, native=False, threads=THREADS)
+    session = open_onnx_session(model, native=False, threads=THREADS)
     for _ in range(2):
         session.run(None, inputs)
     return megabytes("VmHWM") - before
@@ -86,7 +86,7 @@ def main() -> None:
     inputs, models = random_inputs(), bodies()
     runners = {
         f"{name} in ONNX Runtime": partial(
-            open_session(model, native=False, threads=THREADS).run, None, inputs
+            open_onnx_session(model, native=False, threads=THREADS).run, None, inputs
         )
         for name, model in models.items()
     }
@@ -106,8 +106,8 @@ def main() -> None:
     traced = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
         torch.onnx.export(Slices(), tensors, traced, input_names=names, dynamo=False)  # type: ignore[arg-type]
-    native = open_session(models["the file's body"], native=True, threads=THREADS)
-    sliced = open_session(traced.getvalue(), native=False, threads=THREADS)
+    native = open_onnx_session(models["the file's body"], native=True, threads=THREADS)
+    sliced = open_onnx_session(traced.getvalue(), native=False, threads=THREADS)
     rivals = {
         "native operator": lambda: native.run(None, inputs),
         "441 slices in ONNX Runtime": lambda: sliced.run(None, {n: inputs[n] for n in names}),

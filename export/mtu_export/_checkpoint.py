@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from mtu_runtime import ModelError
-from mtu_runtime.internal.commands import listed, write_whole
+from mtu_runtime.internal.files import write_whole
+from mtu_runtime.internal.messages import listed
 from mtu_weights import shipped_checkpoints
 
 from ._checkpoint_files import GIVE_A_CHECKPOINT, not_plain_tensors, read_checkpoint

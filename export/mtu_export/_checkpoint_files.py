@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 
 from mtu_runtime import ModelError
-from mtu_runtime.internal.commands import require_model_file
+from mtu_runtime.internal.files import require_model_file
 
 GIVE_A_CHECKPOINT = "Give a published .pytorch file or a .safetensors file from mtu-train."
 _ZIP_START = b"PK\x03\x04"

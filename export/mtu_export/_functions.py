@@ -1,7 +1,7 @@
 """The model-local functions of the ONNX file, in ONNX's text form.
 
-A back end runs these bodies unless it has been given an operator of the same name. $T stands for the
-file's element type, FP16 or FP32. Frames are FP32 in either case.
+A back end runs these bodies unless it has been given an operator of the same name. $T stands for
+the file's element type, FP16 or FP32. Frames are FP32 in either case.
 """
 
 import re

@@ -21,6 +21,7 @@ from mtu_runtime.internal.model_format import (
     PLUGIN_VERSION,
     QUARTER_SIZE,
     RESTORED,
+    STORED_DIGEST,
     ModelInfo,
     resolved_shape,
 )
@@ -28,7 +29,7 @@ from mtu_runtime.internal.model_format import (
 from ._functions import OPSET, PLUGINS, functions
 from ._model import Mtu
 
-STORED_DIGEST = "mtu.stored_sha256"
+IDENTITY = "mtu.weights_sha256"
 _IR_VERSION = 8  # This is the first version that has model-local functions.
 
 
@@ -101,7 +102,26 @@ def weights_digest(model: Mtu) -> str:
 
 
 def stored_weights(model: onnx.ModelProto) -> dict[str, np.ndarray]:
-    return {tensor.name: numpy_helper.to_array(tensor) for tensor in model.graph.initializer}
+    """The layers' weights, without the constants that another tool may have put beside them."""
+    return {
+        tensor.name: numpy_helper.to_array(tensor)
+        for tensor in model.graph.initializer
+        if tensor.name.endswith((".weight", ".bias"))
+    }
+
+
+def metadata_of(model: onnx.ModelProto) -> dict[str, str]:
+    return {entry.key: entry.value for entry in model.metadata_props}
+
+
+def stamp(model: onnx.ModelProto) -> None:
+    """Record the digest of weights that were edited, so that the libraries accept them.
+
+    Such weights are no longer the checkpoint's, so the digest also becomes their identity.
+    """
+    metadata, digest = metadata_of(model), tensors_digest(stored_weights(model))
+    if metadata.get(STORED_DIGEST) != digest:
+        helper.set_model_props(model, metadata | {STORED_DIGEST: digest, IDENTITY: digest})
 
 
 def export_step(model: Mtu, *, fp16: bool) -> onnx.ModelProto:

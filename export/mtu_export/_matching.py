@@ -4,11 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mtu_runtime.internal.model_format import CELL
+from mtu_runtime.internal.model_format import CELL, MATCH_WINDOW, SEARCH_RADIUS
 
-RADIUS = 10  # cells searched in each direction
-SPAN = 2 * RADIUS + 1
-WINDOW = 5  # cells along the side of the window that averages scores
+RADIUS, WINDOW = SEARCH_RADIUS, MATCH_WINDOW
+SPAN = 2 * RADIUS + 1  # This many displacements are tried along each axis.
 NORM_FLOOR = 1e-12
 # One matrix product scores a square of this many cells a side. A larger one wastes more pairs.
 _BLOCK = 8

@@ -13,7 +13,6 @@ from mtu_runtime.internal.model_format import PLUGIN_NAMESPACE
 from ._functions import OPSET
 from ._graph import shape_at
 
-PORTABLE_KEY = "mtu.portable"
 # Folding a larger result, such as the index of every patch, would add megabytes to the file.
 _MOST_FOLDED = 8192
 
@@ -24,7 +23,6 @@ def portable(model: onnx.ModelProto, size: tuple[int, int] | None = None) -> onn
     standard = [opset for opset in inlined.opset_import if opset.domain != PLUGIN_NAMESPACE]
     del inlined.opset_import[:]
     inlined.opset_import.extend(standard)
-    inlined.metadata_props.add(key=PORTABLE_KEY, value="true")
     if size:
         graph = inlined.graph
         for value in (*graph.input, *graph.output):

@@ -3,9 +3,9 @@ from pathlib import Path
 
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
 
-from mtu_export._checking import reference as _check_reference
 from mtu_export._checking.sequence import FrameResult, failures
 from mtu_export._checkpoint import save_model
 from mtu_export._graph import STORED_DIGEST, export_step
@@ -13,7 +13,7 @@ from mtu_runtime._core.tolerances import FP16
 from mtu_runtime._onnx.stream import OnnxStream
 from mtu_runtime._plan_building.building import SizeRange
 from support.media import make_video
-from support.models import random_model, saved_onnx
+from support.models import DATA, random_model, saved_onnx
 
 
 @pytest.fixture
@@ -109,31 +109,32 @@ def as_released(model, *, fp16):
     exported = export_step(model, fp16=fp16)
     (entry,) = (entry for entry in exported.metadata_props if entry.key == STORED_DIGEST)
     exported.metadata_props.remove(entry)
-    return exported, entry.value
+    return exported
 
 
-@pytest.mark.parametrize("stacks", [1, 2])
-def test_released_exports_of_released_weights_need_no_checkpoint(check, monkeypatch, stacks):
-    """Those weights were exact in FP16, and the one-stack ones are known by a table."""
-    exported, stored = as_released(random_model(stacks, 4, 0).half().float(), fp16=True)
-    if stacks == 1:
-        identity = next(e.value for e in exported.metadata_props if "weights" in e.key)
-        monkeypatch.setitem(_check_reference._RELEASED_DIGESTS, identity, stored)
-    onnx.save(exported, "m.onnx")
+def test_released_exports_of_released_weights_need_no_checkpoint(check):
+    """Those weights were exact in FP16, so the checkpoint's digest vouches for the file's."""
+    onnx.save(as_released(random_model(2, 4, 0).half().float(), fp16=True), "m.onnx")
     assert check("m.onnx", checkpoint=None)["passed"]
+
+
+def test_weights_that_no_digest_vouches_for_are_not_compared_with_themselves(
+    command, check, small_model
+):
+    onnx.save(as_released(small_model, fp16=True), "m.onnx")
+    command("check", "m.onnx", ok=False).assert_refused("cannot be verified", "--checkpoint")
+    assert check("m.onnx")["passed"]
 
 
 @pytest.mark.parametrize("released", [True, False])
 def test_damaged_weights_fail_with_no_checkpoint(command, small_model, released):
     model = (
-        as_released(small_model, fp16=False)[0] if released else export_step(small_model, fp16=True)
+        as_released(small_model, fp16=False) if released else export_step(small_model, fp16=True)
     )
     bias = model.graph.initializer[-1]
     bias.raw_data = bytes([bias.raw_data[0] ^ 1]) + bias.raw_data[1:]
     onnx.save(model, "m.onnx")
-    command("check", "m.onnx", "--device", "cpu", ok=False).assert_refused(
-        "damaged", "--checkpoint"
-    )
+    command("check", "m.onnx", "--device", "cpu", ok=False).assert_refused("damaged", "--restamp")
 
 
 def test_damaged_graph_fails_with_no_checkpoint(check, small_onnx):
@@ -162,6 +163,9 @@ def check_plan(command, fake_gpu):
     from support.fake_tensorrt import fake_plan
 
     model, plan = random_model(2, 6, 1), Path("m.plan")
+    # Near ties fall either way in FP16. At full gain, this random model turns that into errors
+    # right at the limit, on one side or the other by the CPU's instruction set.
+    model.out.weight.mul_(0.25)
     content = saved_onnx(model, Path("m.onnx"), fp16=True).read_bytes()
     plan.write_bytes(fake_plan(content, SizeRange((8, 8), (72, 96), (96, 128))))
     return lambda *arguments: json.loads(command("check", plan, "--json", *arguments, ok=False).out)
@@ -211,3 +215,40 @@ def test_a_wrong_displacement_in_a_later_stack_fails(command, monkeypatch):
     model = saved_onnx(random_model(3, 4, 0, True), Path("m.onnx"), fp16=True)
     outcome = command("check", model, "--frames", 3, "--device", "cpu", ok=False)
     outcome.assert_refused("not the best")
+
+
+def optimised(source, level):
+    """The file as ONNX Runtime's own optimiser rewrites it."""
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = getattr(onnxruntime.GraphOptimizationLevel, level)
+    options.optimized_model_filepath = "optimised.onnx"
+    onnxruntime.InferenceSession(source, options, ["CPUExecutionProvider"])
+    return "optimised.onnx"
+
+
+@pytest.mark.parametrize("fp16", [False, True])
+@pytest.mark.parametrize("level", ["ORT_ENABLE_BASIC", "ORT_ENABLE_ALL"])
+def test_a_file_that_an_optimiser_rewrote_is_described_truly(command, level, fp16):
+    command("export", "--stacks", 2, "-o", "m.onnx", *(["--fp16"] if fp16 else []))
+    outcome = command("check", optimised("m.onnx", level), "--frames", 2, "--device", "cpu")
+    assert "another tool rewrote it" in outcome.out and outcome.out.endswith("PASSED\n")
+    assert "native" not in outcome.out and "damaged" not in outcome.out + outcome.err
+
+
+def test_rewritten_weights_of_your_own_need_their_checkpoint(command, check, small_onnx):
+    model = onnx.load(optimised(small_onnx, "ORT_ENABLE_BASIC"))
+    for names in (node.input for node in model.graph.node):
+        names[:] = [name.replace(".weight", ".packed") for name in names]
+    for tensor in model.graph.initializer:
+        tensor.name = tensor.name.replace(".weight", ".packed")
+    onnx.save(model, "m.onnx")
+    outcome = command("check", "m.onnx", ok=False)
+    outcome.assert_refused("another tool", "--checkpoint")
+    report = check("m.onnx")
+    assert report["passed"] and report["reference"] == "checkpoint"
+    assert (report["calls_our_functions"], report["weights_verified"]) == (False, False)
+
+
+def test_a_released_file_with_its_loop_passes(check):
+    report = check(DATA / "format-1.onnx", checkpoint=DATA / "format-1.safetensors")
+    assert report["passed"] and len(report["operators"]) == 2, report["failures"]

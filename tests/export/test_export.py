@@ -111,6 +111,13 @@ def test_stale_plan_is_removed(command, small_checkpoint):
         (["--size", "9000x10"], ["8192"]),
         (["-o", "model.txt"], [".plan"]),
         (["-o", "nowhere/m.onnx"], ["folder"]),
+        (["--portable", "-o", "m.plan"], ["--no-plugin"]),
+        (["--portable", "--triton", "models"], ["--portable"]),
+        (["--portable", "--plugin", "p.so"], ["--plugin"]),
+        (["--no-plugin", "--plugin", "p.so"], ["contradict"]),
+        (["--triton", "models", "-o", "m.onnx"], ["-o"]),
+        (["--restamp", "m.onnx", "--fp16"], ["--fp16"]),
+        (["--checkpoint", "mtu4", "--stacks", 2], ["4-stack"]),
     ],
 )
 def test_bad_options_write_nothing(command, arguments, words):

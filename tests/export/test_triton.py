@@ -11,7 +11,6 @@ import sys
 import sysconfig
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from types import SimpleNamespace
 
 import av

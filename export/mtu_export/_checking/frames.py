@@ -4,19 +4,14 @@ from itertools import islice
 
 import numpy as np
 
-from mtu_runtime.internal.sessions import (
-    SceneCuts,
-    host_frame,
-    made_up_tiles,
-    padded_side,
-    thumbnail_of,
-    tiled,
-)
+from mtu_runtime.internal.checking import SceneCuts, host_frame, made_up_tiles, thumbnail_of, tiled
+from mtu_runtime.internal.sessions import padded_side
 from mtu_video.internal import Excerpt, open_source, to_rgb
 
 
 def frames_of(video: str, count: int) -> list[np.ndarray]:
-    pictures = [*map(to_rgb, islice(open_source(video, Excerpt()).frames(), count))]
+    with open_source(video, Excerpt()) as source:
+        pictures = [*map(to_rgb, islice(source.frames(), count))]
     padding = [(0, padded_side(side) - side) for side in pictures[0].shape[:2]]
     return [np.pad(picture, [*padding, (0, 0)], "edge") / np.float32(65535) for picture in pictures]
 

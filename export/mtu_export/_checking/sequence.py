@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from mtu_runtime import Engine
+from mtu_runtime.internal.checking import Tolerances, decibels, state_outputs, steps_of
 from mtu_runtime.internal.model_format import DISPLACEMENT, RESTORED
-from mtu_runtime.internal.sessions import Tolerances, decibels, state_outputs, steps_of
 
 from .._matching import scores
 from .._model import Mtu, Step

@@ -1,5 +1,7 @@
 """mtu-export."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -7,32 +9,34 @@ import onnx
 from typer import Option
 
 from mtu_runtime import DeviceError, ModelError, MtuError
-from mtu_runtime.internal.commands import (
-    Device,
-    GpuOption,
-    notice,
-    parse_size,
-    require_model_file,
-    write_whole,
-)
+from mtu_runtime.internal.commands import GpuOption, parse_size
+from mtu_runtime.internal.files import is_plan, onnx_file_of, require_model_file
+from mtu_runtime.internal.messages import notice
 from mtu_runtime.internal.plans import (
     ANY_UP_TO_1080P,
     SizeRange,
-    build_plan,
     default_plugin,
     has_nvidia_gpu,
     install_advice,
     installed_module,
-    require_gpu,
 )
-from mtu_runtime.internal.sessions import check_size, is_plan, padded_side
+from mtu_runtime.internal.sessions import check_size, padded_side
 
-from .._checking.command import check
-from .._checkpoint import load_model
+from .._checkpoint import checkpoint_file, load_model
 from .._graph import export_step
-from .triton import check_repository_path, write_repository
+from .._portable import portable
+from .outputs import require_output, stale_plans, write_model
+from .plans import checked_plan
+from .restamping import restamp_file
+from .triton import require_repository, write_repository
 
 _DEFAULT_OUTPUT = Path("engine.plan")
+_CONFLICTS = {
+    ("--triton", "-o"): "--triton names the output itself. Leave out -o.",
+    ("--triton", "--portable"): "Triton runs the ordinary file faster. Leave out --portable.",
+    ("--plugin", "--no-plugin"): "--plugin and --no-plugin contradict each other. Give one.",
+    ("--plugin", "--portable"): "A portable file has no plan and no plugin. Leave out --plugin.",
+}
 
 
 def export(
@@ -41,7 +45,8 @@ def export(
     checkpoint: Annotated[
         Path | None,
         Option(
-            help="A published .pytorch file, or one from mtu-train. [default: the shipped weights]"
+            help="A PyTorch or safetensors file, or mtu1, mtu2 or mtu4. [default: the shipped "
+            "weights]"
         ),
     ] = None,
     match_every_stack: Annotated[
@@ -49,7 +54,10 @@ def export(
     ] = False,
     size: Annotated[
         str | None,
-        Option(help="Build the plan for this WxH alone. [default: sides from 32 to 1920]"),
+        Option(
+            help="Make the plan or the portable file for this WxH alone. [default: a plan takes "
+            "sides from 32 to 1920, and an ONNX file any]"
+        ),
     ] = None,
     output: Annotated[
         Path | None,
@@ -57,89 +65,118 @@ def export(
             "-o", "--output", help="NAME.plan, or NAME.onnx for no plan. [default: engine.plan]"
         ),
     ] = None,
+    as_portable: Annotated[
+        bool,
+        Option("--portable", help="Write an ONNX file of standard operators, for other engines."),
+    ] = False,
     plugin: Annotated[
         Path | None, Option(help="Embed this C++ plugin library in the plan.")
     ] = None,
+    no_plugin: Annotated[
+        bool, Option("--no-plugin", help="Build the plan from TensorRT's own layers alone.")
+    ] = False,
     triton: Annotated[
         Path | None, Option(metavar="DIR", help="Write a Triton model repository instead.")
+    ] = None,
+    restamp: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Only record a new digest in an ONNX file that you edited."),
     ] = None,
     gpu: GpuOption = 0,
 ) -> None:
     """Export one time step as ONNX, and build a plan where TensorRT is installed."""
-    sizes = _sizes(size)
-    if triton and output:
-        raise MtuError("--triton names the output itself. Leave out -o.")
-    output = output or _DEFAULT_OUTPUT
+    options = {
+        "--stacks": stacks,
+        "--fp16": fp16,
+        "--checkpoint": checkpoint,
+        "--match-every-stack": match_every_stack,
+        "--size": size,
+        "-o": output,
+        "--portable": as_portable,
+        "--plugin": plugin,
+        "--no-plugin": no_plugin,
+        "--triton": triton,
+    }
+    given = [name for name, value in options.items() if value]
+    if restamp:
+        if given:
+            raise MtuError(f"--restamp changes only a file's digests. Leave out {given[0]}.")
+        restamp_file(restamp)
+        return
+    for pair, message in _CONFLICTS.items():
+        if set(pair) <= set(given):
+            raise MtuError(message)
+    fixed = None if size is None else _model_size(size)
+    output = output or (onnx_file_of(_DEFAULT_OUTPUT) if as_portable else _DEFAULT_OUTPUT)
+    if as_portable and is_plan(output):
+        raise MtuError("--portable writes no plan. End -o in .onnx, or give --no-plugin instead.")
+    checkpoint = checkpoint and checkpoint_file(checkpoint)
     if triton:
-        check_repository_path(triton)
+        require_repository(triton)
     else:
-        _check_output(output, [path for path in (checkpoint, plugin) if path])
+        require_output(output, [path for path in (checkpoint, plugin) if path])
     if plugin:
         require_model_file(plugin, "plugin")
+
     model = load_model(checkpoint, stacks=stacks, match_every_stack=match_every_stack)
     exported = export_step(model, fp16=fp16)
+    if as_portable:
+        exported = portable(exported, fixed)
     onnx.checker.check_model(exported)
     content = exported.SerializeToString()
-    builds = is_plan(output) and installed_module() is not None
-    plugin = plugin or default_plugin()
+    sizes = SizeRange.only(fixed) if fixed else ANY_UP_TO_1080P
+    build = partial(
+        checked_plan,
+        content,
+        sizes,
+        checkpoint=checkpoint,
+        gpu=gpu,
+        plugin=plugin or default_plugin(),
+        use_plugin=not no_plugin,
+    )
+
     if triton:
-        plan = build_plan(content, sizes, plugin=plugin, gpu=gpu) if builds else None
-        write_repository(triton, content, plan)
+        write_repository(triton, content, build() if installed_module() else None)
         notice(f"Wrote the model 'mtu' to the Triton repository '{triton}'.")
-        return
-    portable = output.with_suffix(".onnx") if is_plan(output) else output
-    _write_onnx(portable, content, output)
-    if not builds:
-        if is_plan(output):
-            notice(
-                f"TensorRT is not installed, so only '{portable}' was written; mtu-run takes it "
-                f"for '{output}'." + f" {install_advice()}" * has_nvidia_gpu()
-            )
-        else:
-            notice(f"Wrote '{portable}', which takes any frame size.")
-        return
-    try:
-        write_whole(output, build_plan(content, sizes, plugin=plugin, gpu=gpu))
-    except (DeviceError, ModelError) as error:
-        raise type(error)(f"{error} Only '{portable}' was written.") from None
-    taken = dict.fromkeys(f"{width}x{height}" for height, width in (sizes.least, sizes.most))
-    notice(f"Wrote '{portable}', and '{output}' for frames of {' to '.join(taken)}.")
-    try:
-        require_gpu(gpu)
-    except DeviceError:
+    elif not is_plan(output):
+        write_model(output, content)
+        taken = f"frames of {_sizes_text(sizes)}" if as_portable and fixed else "any frame size"
+        notice(f"Wrote '{output}', which takes {taken}.")
+    elif installed_module():
+        _write_with_plan(output, content, build)
+        taken = _sizes_text(sizes)
+        notice(f"Wrote '{onnx_file_of(output)}', and '{output}' for frames of {taken}.")
+    else:
+        write_model(output, content)
+        advice = f" {install_advice()}" if has_nvidia_gpu() else ""
         notice(
-            "There is no GPU here, so the plan is untested, and needs Ampere or newer. Run "
-            "mtu-check on it where there is one."
+            f"TensorRT is not installed, so only '{onnx_file_of(output)}' was written; mtu-run "
+            f"takes it for '{output}'.{advice}"
         )
-        return
-    check(output, checkpoint=checkpoint, device=Device.cuda, gpu=gpu, plugin=plugin)
 
 
-def _sizes(size: str | None) -> SizeRange:
-    if size is None:
-        return ANY_UP_TO_1080P
+def _model_size(size: str) -> tuple[int, int]:
+    """The height and width that the network sees, for frames of this WxH."""
     width, height = parse_size(size)
     check_size(width, height)
-    return SizeRange.only((padded_side(height), padded_side(width)))
+    return padded_side(height), padded_side(width)
 
 
-def _check_output(output: Path, inputs: list[Path]) -> None:
-    if not is_plan(output) and output.suffix.lower() != ".onnx":
-        raise MtuError(f"-o is '{output}'. End it in .plan, or in .onnx for the ONNX file alone.")
-    for path in (output, output.with_suffix(".onnx"), output.with_suffix(".plan")):
-        if not path.parent.is_dir() or (path.exists() and not path.is_file()):
-            raise MtuError(f"Cannot write '{path}'. Give -o a file name in a folder that exists.")
-        if path.exists() and any(given.exists() and path.samefile(given) for given in inputs):
-            raise MtuError(f"'{path}' is an input. Choose another -o.")
+def _sizes_text(sizes: SizeRange) -> str:
+    ends = dict.fromkeys([sizes.least, sizes.most])
+    return " to ".join(f"{width}x{height}" for height, width in ends)
 
 
-def _write_onnx(portable: Path, content: bytes, output: Path) -> None:
-    """A plan beside the ONNX file is taken to be built from it, so one that was not must go."""
-    if portable.exists() and portable.read_bytes() == content:
-        return
-    write_whole(portable, content)
-    for stale in portable.parent.iterdir():
-        if stale.stem == portable.stem and is_plan(stale) and stale.is_file():
-            stale.unlink()
-            if stale.name != output.name or installed_module() is None:
-                notice(f"Removed '{stale}', which was built from an older model.")
+def _write_with_plan(output: Path, content: bytes, build: Callable[[], bytes]) -> None:
+    """If no plan passes, the ONNX file is still written, unless that would cost an earlier plan."""
+    onnx_file = onnx_file_of(output)
+    try:
+        plan = build()
+    except (DeviceError, ModelError) as error:
+        if stale := stale_plans(onnx_file, content):
+            outcome = f"Nothing was written, so the earlier '{stale[0]}' stays as it was."
+        else:
+            write_model(output, content)
+            outcome = f"Only '{onnx_file}' was written."
+        raise type(error)(f"{error} {outcome}") from None
+    write_model(output, content, plan)
