@@ -16,6 +16,7 @@ from .._native.frames import check_size
 from .._session.engine import Engine
 from .._session.inspection import prepare_session
 from .options import Device
+from .other_gpus import suggest_webgpu
 
 
 def open_engine(
@@ -54,7 +55,10 @@ def open_engine(
             fall_back(f"{reason}, so '{beside}' runs instead.")
             model = beside
     if device != Device.auto or not native or not has_nvidia_gpu():
-        return load(model, device)
+        engine = load(model, device)
+        if device == Device.auto and native and engine.info.device == Device.cpu:
+            suggest_webgpu()
+        return engine
     try:
         return load(model, Device.tensorrt)
     except (DeviceError, ModelError) as error:
@@ -68,10 +72,10 @@ def open_engine(
 def _ready_engine(
     model: Path | None, device: Device, *, size: tuple[int, int] | None, **options: Any
 ) -> Engine:
-    """Open an engine. On TensorRT, make sure that its plan takes frames of `size`."""
+    """Open an engine. On a device that prepares each size, make sure that it takes `size`."""
     with ExitStack() as stack:
         engine = stack.enter_context(Engine(model, device=device, **options))
-        if size and engine.info.device == Device.tensorrt:
+        if size and engine.info.device in (Device.tensorrt, Device.webgpu):
             with engine.session() as session:
                 prepare_session(session, size[1], size[0], np.uint8)
         stack.pop_all()

@@ -17,6 +17,7 @@ class Device(StrEnum):
     cpu = "cpu"
     cuda = "cuda"
     tensorrt = "tensorrt"
+    webgpu = "webgpu"
 
 
 DeviceOption = Annotated[Device, Option(help="Where the model runs.")]

@@ -75,9 +75,7 @@ class OnnxBackend:
         self.description = f"ONNX Runtime, {place}"
 
     def describe(self, frame: Any, cuda_stream: int | None) -> Frame:
-        if hasattr(frame, "__cuda_array_interface__"):
-            raise FrameError("The frame is on a GPU. Copy it to the host, or use a TensorRT plan.")
-        return host_frame(frame)
+        return frame_on_host(frame)
 
     def open(self, form: FrameForm) -> OnnxStream:
         conversion = Conversion(form, overlapping=False)
@@ -128,6 +126,12 @@ class OnnxBackend:
         if self.gpu is not None and _CUDA not in session.get_providers():
             raise _no_cuda(self.gpu)
         return session
+
+
+def frame_on_host(frame: Any) -> Frame:
+    if hasattr(frame, "__cuda_array_interface__"):
+        raise FrameError("The frame is on a GPU. Copy it to the host, or use a TensorRT plan.")
+    return host_frame(frame)
 
 
 def cpu_backend(path: Path, threads: int | None = None) -> OnnxBackend:

@@ -13,6 +13,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from .._core.tolerances import FP16, decibels
 from .._native.backend import SLOTS, Backend, Stream
 from .._native.clip import DELAY, Clip
 from .._native.frames import FrameForm, host_frame
+from .._native.model_format import ModelInfo
 from .backend import cpu_backend
 
 Size = tuple[int, int]  # height and width
@@ -34,6 +36,15 @@ _STATE, _STATE_STRIDE = "detail", 3  # every third pixel meets each place in a c
 _SMALLEST_STAND_IN = 4 * PERIOD
 
 
+class Testable(Protocol):
+    """The part of a back end that the test uses."""
+
+    @property
+    def info(self) -> ModelInfo: ...
+
+    def open(self, form: FrameForm) -> Stream: ...
+
+
 @dataclass(frozen=True)
 class _Step:
     restored: np.ndarray
@@ -41,7 +52,7 @@ class _Step:
 
 
 def compare_with_cpu(
-    tested: Backend,
+    tested: Testable,
     model: bytes,
     size: Size,
     *,
@@ -103,7 +114,7 @@ def _twins(side: int, small: int) -> np.ndarray:
     return np.asarray(places - periods * PERIOD)
 
 
-def _steps(backend: Backend, size: Size, shot_frames: int) -> Generator[_Step, None, None]:
+def _steps(backend: Testable, size: Size, shot_frames: int) -> Generator[_Step, None, None]:
     tiles = made_up_tiles(_SHOTS * shot_frames, cut=shot_frames)
     last_steady = max(shot_frames - DELAY - 1, 1)
     has_state = _STATE in backend.info.state_pairs.values()

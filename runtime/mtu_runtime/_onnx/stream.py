@@ -1,8 +1,7 @@
 """One session's frames and state in ONNX Runtime."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import onnxruntime
@@ -18,13 +17,31 @@ from .._native.scene_cuts import thumbnail_of
 from .model import State, running
 
 
-@dataclass
 class OnnxRunner:
-    """ONNX Runtime's session, with its threads and its pool of working memory."""
+    """ONNX Runtime's session, with its threads, its pool of memory, and its way to move tensors."""
 
-    session: onnxruntime.InferenceSession
-    gpu: int | None
-    budget: MemoryBudget | None  # only the CPU's memory is counted
+    def __init__(
+        self, session: onnxruntime.InferenceSession, gpu: int | None, budget: MemoryBudget | None
+    ) -> None:
+        self.session, self.gpu = session, gpu
+        self.budget = budget  # only the CPU's memory is counted
+        self.place = ("cpu", 0) if gpu is None else ("cuda", gpu)
+
+    def running(self) -> AbstractContextManager[None]:
+        """Every call to the session, or to one of its tensors, is made inside this."""
+        return running()
+
+    def value_of(self, array: np.ndarray) -> onnxruntime.OrtValue:
+        """A tensor on the device. On the CPU it shares the array's memory."""
+        return onnxruntime.OrtValue.ortvalue_from_numpy(array, *self.place)
+
+    def upload(self, array: np.ndarray, value: onnxruntime.OrtValue) -> None:
+        """Bring a tensor from value_of up to date with its array."""
+        if self.gpu is not None:
+            value.update_inplace(array)
+
+    def download(self, value: onnxruntime.OrtValue) -> np.ndarray:
+        return np.asarray(value.numpy())
 
 
 class OnnxStream:
@@ -38,10 +55,9 @@ class OnnxStream:
         states: Sequence[State],
         needs: Needs,
     ) -> None:
-        self._form, self._conversion, self._states = form, conversion, states
-        self._place = ("cpu", 0) if runner.gpu is None else ("cuda", runner.gpu)
-        self._output_names = [output.name for output in runner.session.get_outputs()]
         self._runner = runner
+        self._form, self._conversion, self._states = form, conversion, states
+        self._output_names = [output.name for output in runner.session.get_outputs()]
         try:
             if runner.budget:
                 self._share = MemoryShare(runner.budget, needs, form.width, form.height)
@@ -53,7 +69,7 @@ class OnnxStream:
     def _make_buffers(self) -> None:
         self._workspace = _zeros((self._conversion.workspace_bytes,), np.uint8)
         self._planes = [_zeros((1, 3, *self._form.padded), np.float32) for _ in range(SLOTS)]
-        self._slots = [self._value(planes) for planes in self._planes]
+        self._slots = [self._runner.value_of(planes) for planes in self._planes]
         self._outputs = {state.output: self._blank(state) for state in self._states}
         self._spares = {
             state.output: self._outputs[state.output] if state.in_place else self._blank(state)
@@ -65,13 +81,12 @@ class OnnxStream:
     def store(self, slot: int, frame: Frame, *, thumbnail: bool) -> np.ndarray | None:
         planes, workspace = self._planes[slot], self._workspace.ctypes.data
         run_on_host(self._conversion.inward(frame.raw, slot, planes.ctypes.data, workspace))
-        if self._runner.gpu is not None:
-            with running():
-                self._slots[slot].update_inplace(planes)
+        with self._runner.running():
+            self._runner.upload(planes, self._slots[slot])
         return thumbnail_of(frame) if thumbnail else None
 
     def step(self, window: Sequence[int], *, first: bool) -> Pending:
-        with running():
+        with self._runner.running():
             self._run(window, first=first)
             restored = self.read(RESTORED)
             pixels = np.empty(self._form.shape, self._form.dtype)
@@ -83,11 +98,13 @@ class OnnxStream:
         return lambda: pixels
 
     def read(self, output: str) -> np.ndarray:
-        return np.asarray(self._outputs[output].numpy())
+        with self._runner.running():
+            return self._runner.download(self._outputs[output])
 
     def close(self) -> None:
         share = self._share
-        vars(self).clear()  # this lets go of the runner, even if the stream itself is still held
+        with self._runner.running() if vars(self) else nullcontext():
+            vars(self).clear()  # this lets go of the runner, even if the stream is still held
         if share:
             # This comes last, since the end of a budget hands freed memory back to the system.
             share.close()
@@ -106,7 +123,7 @@ class OnnxStream:
             if name in self._spares:
                 binding.bind_ortvalue_output(name, self._spares[name])
             else:
-                binding.bind_output(name, *self._place)
+                binding.bind_output(name, *self._runner.place)
         with self._share.step() if self._share else nullcontext():
             self._runner.session.run_with_iobinding(binding)
         values = binding.get_outputs()
@@ -116,10 +133,7 @@ class OnnxStream:
         self._outputs = written
 
     def _blank(self, state: State) -> onnxruntime.OrtValue:
-        return self._value(_zeros(state.shape, state.dtype))
-
-    def _value(self, array: np.ndarray) -> onnxruntime.OrtValue:
-        return onnxruntime.OrtValue.ortvalue_from_numpy(array, *self._place)
+        return self._runner.value_of(_zeros(state.shape, state.dtype))
 
 
 def _zeros(shape: tuple[int, ...], dtype: type[np.generic]) -> np.ndarray:

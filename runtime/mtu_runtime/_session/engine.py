@@ -32,10 +32,10 @@ class Engine:
     """A loaded model, which any number of sessions on any threads can share.
 
     `model` is an ONNX file or a TensorRT plan from mtu-export, by default the shipped one.
-    `device` is "auto", "cpu", "cuda", or "tensorrt", which builds plans from an ONNX file. `gpu`
-    says which GPU. `threads` limits the CPU threads, and `native=False` turns our CPU operators
-    off. `allow_host_code=False` refuses a plan with an embedded plugin, whose code would run as it
-    loads.
+    `device` is "auto", "cpu", "cuda", "tensorrt", which builds plans from an ONNX file, or
+    "webgpu", for any maker's GPU. `gpu` says which NVIDIA GPU. `threads` limits the CPU threads,
+    and `native=False` turns our CPU operators off. `allow_host_code=False` refuses a plan with an
+    embedded plugin, whose code would run as it loads.
     """
 
     def __init__(

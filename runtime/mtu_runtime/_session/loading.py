@@ -8,8 +8,9 @@ from .._core.errors import DeviceError, ModelError, MtuError
 from .._core.files import is_plan, onnx_file_of, require_loadable_model
 from .._native.backend import Backend
 from .._onnx.backend import OnnxBackend, cuda_provider_installed
+from .._onnx.webgpu import WebGpuBackend
 
-DEVICES = ("auto", "cpu", "cuda", "tensorrt")
+DEVICES = ("auto", "cpu", "cuda", "tensorrt", "webgpu")
 MOST_THREADS = 1024
 
 
@@ -29,8 +30,11 @@ def load_backend(
                 f"or use '{onnx_file_of(path)}'."
             )
         require_loadable_model(path)
-        if device == "cpu":
-            raise DeviceError(f"'{path}' is a TensorRT plan, which needs a GPU. Use its ONNX file.")
+        if device in ("cpu", "webgpu"):
+            needed = "a GPU" if device == "cpu" else "TensorRT"
+            raise DeviceError(
+                f"'{path}' is a TensorRT plan, which needs {needed}. Use its ONNX file."
+            )
         from .._tensorrt.backend import PlanBackend
 
         return PlanBackend(path, gpu=gpu, allow_host_code=allow_host_code)
@@ -47,7 +51,9 @@ def load_backend(
 
 def _onnx_backend(
     path: Path, device: str, gpu: int, threads: int | None, native: bool
-) -> OnnxBackend:
+) -> OnnxBackend | WebGpuBackend:
+    if device == "webgpu":
+        return WebGpuBackend(path, gpu=gpu, threads=threads)
     if device == "auto" and cuda_provider_installed():
         with suppress(DeviceError):
             return OnnxBackend(path, gpu=gpu, threads=threads, native=native)
