@@ -78,7 +78,7 @@ def _profile(model: Path, width: int, height: int, threads: int) -> dict[str, fl
 
 
 def _fma_peak(folder: Path) -> float:
-    """NaN where fma_peak.cpp lacks the instructions."""
+    """Measure the CPU's peak rate. It is NaN where fma_peak.cpp lacks the instructions."""
     if not (flags := _VECTORS.get(instruction_set())):
         return float("nan")
     source, program = Path(__file__).with_name("fma_peak.cpp"), folder / "fma_peak"

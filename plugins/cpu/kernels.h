@@ -1,4 +1,4 @@
-// The vector kernels, in the widest form that this CPU runs.
+// The vector kernels, in the widest form that this CPU runs. docs/kernels.md explains their words.
 //
 // Note [Phases]
 // A map's four phases are every second pixel of it, from each corner of a 2x2 block. A layer of
@@ -13,8 +13,8 @@
 
 namespace mtu::cpu {
 
-// Receives relu(sum + bias) + skip, where the bias and the skip may be absent. A skip covers the
-// view's area.
+// A target receives relu(sum + bias) + skip, where the bias and the skip may be absent. A skip
+// covers the view's area.
 struct Target {
   View view;
   const float* bias = nullptr;
@@ -35,7 +35,7 @@ class Convolution {
 class StridedConvolution {
  public:
   virtual ~StridedConvolution() = default;
-  virtual Area reach(Area area) const = 0;  // the input that it reads
+  virtual Area reach(Area area) const = 0;  // the input that an area of output reads
   virtual void run(const std::vector<View>& terms, const Planes& to, Area area) const = 0;
 };
 
@@ -45,7 +45,7 @@ enum class Rounding { kFine, kCoarse };
 struct Kernels {
   const char* name;
 
-  // Of stride 1 and size 2, 3 or 5.
+  // Makes a convolution of stride 1 and size 2, 3 or 5.
   std::unique_ptr<Convolution> (*winograd)(const Filter& filter, Rounding rounding);
   std::unique_ptr<StridedConvolution> (*strided)(const Filter& filter, const float* bias,
                                                  int stride);
@@ -60,7 +60,7 @@ struct Kernels {
   void (*match)(const Planes& features, const Planes& previous, int32_t* displacement,
                 const Parallel& parallel);
 
-  // Of a Winograd convolution. Writes size x size x inputs x outputs floats.
+  // Writes the gradient of a Winograd convolution's weights: size x size x inputs x outputs floats.
   void (*weight_gradient)(int size, int padding, const std::vector<View>& sources,
                           const std::vector<View>& output_gradients, float* result);
   // Sums dense FP32 pixels into `sums`. With `active`, it first copies them to `gated`, with zeros

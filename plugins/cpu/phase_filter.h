@@ -7,7 +7,7 @@ namespace mtu::cpu {
 
 class PhaseFilter {
  public:
-  // `strided` is 3x3 or 4x4.
+  // The filter `strided` must be 3x3 or 4x4.
   PhaseFilter(const Filter& strided, bool transposed)
       : transposed_(transposed),
         values_(size_t{16} * strided.inputs * strided.outputs),

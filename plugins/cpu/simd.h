@@ -29,7 +29,7 @@ constexpr int round_up(int value, int multiple) { return divide_up(value, multip
 
 #ifdef __x86_64__
 // Whether the CPU has these bits of CPUID's leaves 1 and 7, and the system saves these registers.
-// Not __builtin_cpu_supports: Zig's runtime, which the wheels use, always answers no to that.
+// __builtin_cpu_supports will not do, since Zig's runtime, which the wheels use, always answers no.
 inline bool supports(unsigned leaf_1, unsigned leaf_7, unsigned registers) {
   unsigned a, b, c, d;
   leaf_1 |= bit_OSXSAVE;

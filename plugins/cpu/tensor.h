@@ -16,7 +16,7 @@ namespace mtu::cpu {
 using Index = std::ptrdiff_t;
 using Half = uint16_t;
 
-// Pooled memory would hide an overrun from the sanitizer.
+// A sanitized build pools no memory, since a pool would hide an overrun from the sanitizer.
 #ifdef __SANITIZE_ADDRESS__
 constexpr bool kSanitized = true;
 #else
@@ -110,8 +110,8 @@ struct Planes {
     return static_cast<char*>(data) + index * element_bytes(half);
   }
 
-  // Asks for part of a row, if there is one. Those of a patch are too short for the hardware to
-  // find for itself. GCC drops the call unless it is inlined.
+  // Prefetches part of a row, if the row exists. A patch's rows are too short for the hardware to
+  // prefetch by itself. GCC drops the call unless it is inlined.
   MTU_INLINE void prefetch(int y, int left, int right) const {
     if (y < 0 || y >= grid.height) return;
     const Index bytes = (right - left) * element_bytes(half);
@@ -132,7 +132,7 @@ struct Filter {
     const Index taps = size * size;
     return {data, outputs, inputs, size, padding, inputs * taps, taps, size, 1};
   }
-  // Size x size x inputs x outputs.
+  // Describes weights that lie in the order size x size x inputs x outputs.
   static Filter by_tap(const float* data, int outputs, int inputs, int size, int padding) {
     const Index tap = Index{inputs} * outputs;
     return {data, outputs, inputs, size, padding, 1, outputs, size * tap, tap};
@@ -163,8 +163,8 @@ class Floats {
   Index count_;
 };
 
-// Working memory that holds leftovers. Each Scratch alive on a thread has a buffer of its own,
-// which the thread keeps for the next.
+// Working memory, which is not cleared between uses. Each Scratch alive on a thread has a buffer of
+// its own, which the thread keeps for the next Scratch.
 class Scratch {
  public:
   explicit Scratch(Index floats) {

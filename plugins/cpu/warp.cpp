@@ -28,7 +28,7 @@ void for_rows(Displacements displacements, Area area, Copy copy) {
   }
 }
 
-// One pixel row of one plane. The fixed size makes each cell a single move.
+// Copies one pixel row of one plane. The fixed size makes each cell a single move.
 template <int Bytes>
 void gather_line_of(const char* plane, const Sources& sources, char* to) {
   static constexpr char kZeros[kCell * Bytes] = {};

@@ -10,7 +10,7 @@ using namespace cpu;
 
 constexpr Grid kPatch{24, 192};
 
-// Structure and Context.
+// Runs Structure and Context, the layers that read frames.
 Kernel from_frames(const Layer& layer, std::function<std::vector<Planes>(const Call&)> frames_of) {
   return [=](const Call& call) {
     const std::vector<Planes> frames = frames_of(call);
@@ -30,7 +30,7 @@ Kernel context(const Constants& constant) {
   return from_frames(Layer::from_frames(constant, 7, 5), context_frames);
 }
 
-// Merge, Refine and RefineAdd: the sources, then any skip, then the weights.
+// Runs Merge, Refine and RefineAdd. The inputs are the sources, any skip, and then the weights.
 template <int Size, int Sources, bool Skip>
 Kernel same_size(const Constants& constant) {
   return [layer = Layer::same_size(constant, Sources + Skip, Size, Sources)](const Call& call) {

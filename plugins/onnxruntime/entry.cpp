@@ -5,7 +5,7 @@
 extern "C" __attribute__((visibility("default"))) OrtStatus* RegisterCustomOps(
     OrtSessionOptions* options, const OrtApiBase* base) {
   const OrtApi* table = base->GetApi(mtu::ort::kApiVersion);
-  if (!table) return nullptr;  // too old a release, which will run the functions' bodies
+  if (!table) return nullptr;  // a release this old runs the functions' bodies instead
   try {
     mtu::ort::add_operators(table, options);
     return nullptr;

@@ -11,8 +11,8 @@ namespace {
 using namespace cpu;
 
 constexpr int kMergeSize = 5, kMergeTile = 8;
-// With its margin, each is nearly whole tiles for all of its layers. Larger ones would compute less
-// twice, but leave the cache.
+// With its margin, a patch of each size is nearly a whole number of tiles for all of its layers.
+// Larger patches would repeat less work in their margins, but would not fit in the cache.
 constexpr Grid kFramesPatch{56, 176}, kWarpedPatch{32, 256}, kRestoredPatch{54, 222};
 
 Layer frame_layer(const Constants& constant, int index, int frames, int outputs) {
@@ -21,7 +21,7 @@ Layer frame_layer(const Constants& constant, int index, int frames, int outputs)
   return layer;
 }
 
-// Context's inputs and weights, then Structure's, then Merge's weights.
+// The inputs are Context's inputs and weights, then Structure's, then Merge's weights.
 Kernel merge_frames(const Constants& constant) {
   const Layer merge = Layer::same_size(constant, 12, kMergeSize, 2);
   return [merge, context = frame_layer(constant, 7, 5, merge.inputs),
@@ -40,8 +40,8 @@ Kernel merge_frames(const Constants& constant) {
   };
 }
 
-// Merge's own input; the detail to warp on a first frame, and on others; the displacement; the
-// first-frame flag; Merge's weights.
+// The inputs are Merge's own input; the detail to warp on a first frame, and on others; the
+// displacement; the first-frame flag; Merge's weights.
 Kernel merge_warped(const Constants& constant) {
   return [merge = Layer::same_size(constant, 5, kMergeSize, 2)](const Call& call) {
     const Displacements moves = displacements_in(call.input(3));
@@ -58,8 +58,8 @@ Kernel merge_warped(const Constants& constant) {
   };
 }
 
-// Structure's input and weights, then the detail and Motion's weights. Structure is cheaper to
-// compute again than to keep.
+// The inputs are Structure's input and weights, then the detail and Motion's weights. Structure is
+// cheaper to compute again than to keep.
 Kernel motion_from_frame(const Constants& constant) {
   const MotionLayer motion(constant, 4);
   return [motion, structure = frame_layer(constant, 1, 1, motion.inputs)](const Call& call) {
@@ -73,7 +73,7 @@ Kernel motion_from_frame(const Constants& constant) {
   };
 }
 
-// UpAdd's inputs and weights, then the frame and Restore's weights.
+// The inputs are UpAdd's inputs and weights, then the frame and Restore's weights.
 template <bool Keep>
 Kernel up_restore(const Constants& constant) {
   const Layer up = Layer::up(constant, 2), last = Layer::to_frame(constant, 5);

@@ -31,7 +31,7 @@ struct Tensor {
   bool channels_last() const { return shape.size() == 3; }
   int channels() const;
   cpu::Grid grid() const;
-  // Each checks the layout and the size.
+  // Each of these refuses a tensor of another layout or size.
   cpu::View view(cpu::Grid grid, int channels) const;
   cpu::Planes planes(cpu::Grid grid, int channels) const;
   bool flag() const;
@@ -54,7 +54,7 @@ class Call {
   OrtKernelContext* context_;
 };
 
-// Called from many threads at once, so it keeps nothing between calls.
+// Many threads call an operator at once, so it keeps nothing between calls.
 using Kernel = std::function<void(const Call&)>;
 using Constants = std::function<Tensor(int input)>;
 

@@ -13,7 +13,7 @@ namespace mtu::ort {
 
 constexpr int kColours = 3;
 
-// Of a channels-last tensor. See Note [Two layouts].
+// The channels that a channels-last tensor really has. See Note [Two layouts].
 constexpr int padded(int channels) { return std::max(channels, cpu::kLeastChannels); }
 
 // A Winograd convolution whose weights are input `index` of an operator, and whose bias is the
@@ -21,15 +21,15 @@ constexpr int padded(int channels) { return std::max(channels, cpu::kLeastChanne
 struct Layer {
   std::shared_ptr<const cpu::Convolution> convolution;
   std::vector<float> bias;
-  int inputs, outputs;  // of one tensor, padded
+  int inputs, outputs;  // the channels of one tensor, with padding
   int true_inputs;
 
-  // Of stride 1, on `sources` tensors concatenated.
+  // A layer of stride 1, which reads `sources` tensors as if they were concatenated.
   static Layer same_size(const Constants& constant, int index, int size, int sources = 1);
-  // The first layers, and the last.
+  // The layers that read frames, and the one that writes a frame.
   static Layer from_frames(const Constants& constant, int index, int frames);
   static Layer to_frame(const Constants& constant, int index);
-  // Of stride 2, and its transpose. See Note [Phases].
+  // A layer of stride 2, and a transposed one. See Note [Phases].
   static Layer down(const Constants& constant, int index);
   static Layer up(const Constants& constant, int index);
 

@@ -90,7 +90,7 @@ struct Domain {
 }  // namespace
 
 void add_operators(const OrtApi* table, OrtSessionOptions* options) {
-  // Never freed: a domain must outlive every session, and some end after static destructors.
+  // The domain is never freed, since it must outlive sessions that end after static destructors.
   static auto& domains = *new std::map<const OrtApi*, Domain>;
   static std::mutex mutex;
   const std::lock_guard lock(mutex);

@@ -1,4 +1,4 @@
-// The convolution kernels for mtu_train, which calls them through ctypes. Not a public interface.
+// The convolution kernels that mtu_train calls through ctypes. This is not a public interface.
 
 #include <optional>
 

@@ -33,7 +33,7 @@ struct Block {
     }
   }
 
-  // `Fold` steps of the depth.
+  // Adds the products of `Fold` steps of the depth.
   MTU_INLINE void add_step(const float* a, Index a_row, const float* b) {
     Vec columns[Vectors];
     MTU_UNROLL for (int v = 0; v < Vectors; ++v) columns[v] = load(b + v * kLanes);
@@ -61,7 +61,7 @@ struct Block {
     }
   }
 
-  // For one folded vector a row. The rows share the work of unfolding.
+  // Stores a block that has one folded vector in each row. The rows share the work of unfolding.
   MTU_INLINE void write_narrow(float* c, Index c_row) {
     Vec rows[Rows];
     MTU_UNROLL for (int r = 0; r < Rows; ++r) rows[r] = sums[r][0];

@@ -1,4 +1,4 @@
-// Between planes and channels-last pixels, and between FP16 and FP32.
+// Conversions between planes and channels-last pixels, and between FP16 and FP32.
 #pragma once
 
 #include "vec.h"

@@ -60,7 +60,8 @@ __attribute__((noinline)) inline void score_group(const float* current, const fl
   block.write(scores, kCellFloats - 1);
 }
 
-// For each slot of a cell's scores: its displacement's index, and what bars a slot that has none.
+// Holds the displacement's index for each slot of a cell's scores, and a penalty that keeps a slot
+// with no displacement from winning.
 struct Slots {
   alignas(Vec) float index[kScoreFloats] = {}, penalty[kScoreFloats] = {};
 

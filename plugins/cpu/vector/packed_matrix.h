@@ -8,7 +8,7 @@ namespace mtu::cpu {
 namespace {
 
 constexpr int kRowMultiple = 8;
-constexpr int kLeastFoldedDepth = 12;  // less would not repay the unfolding
+constexpr int kLeastFoldedDepth = 12;  // a shallower product would not repay unfolding
 
 // Each row of the left factor is `runs` separate runs of `depth` floats.
 struct Product {
@@ -55,7 +55,8 @@ struct Panel {
     return {Vectors, Fold, multiply_panel<Vectors, Fold>};
   }
 
-  // The next panel, when this many columns are left. Three vectors keep the multipliers busiest.
+  // Chooses the next panel when this many columns are left. Three vectors keep the multipliers
+  // busiest.
   static Panel next(int columns, bool may_fold) {
     constexpr int kHalf = kLanes / 2;
     if (!may_fold)
@@ -116,7 +117,8 @@ class Packing {
     }
   }
 
-  // May read and write rows up to a multiple of kRowMultiple, and columns up to one of kLanes.
+  // The product may read and write rows up to a multiple of kRowMultiple, and columns up to a
+  // multiple of kLanes.
   void multiply(const float* left, Index row_stride, Index run_stride, int rows,
                 const float* packed, float* result, Index result_stride, ReadAhead& ahead) const {
     const Product product{left, row_stride, run_stride, result_stride, rows, runs_, depth_};

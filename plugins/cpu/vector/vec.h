@@ -38,7 +38,7 @@ MTU_INLINE Vec splat(float value) { return value - Vec{}; }
 MTU_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
 MTU_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*>(to) = value; }
 
-// Keeps a NaN in `value`.
+// A NaN in `value` is kept.
 MTU_INLINE Vec at_least(Vec value, Vec floor) {
 #if defined(MTU_TARGET_AVX512)
   return _mm512_maskz_max_ps(0xffff, floor, value);
@@ -49,7 +49,8 @@ MTU_INLINE Vec at_least(Vec value, Vec floor) {
 #endif
 }
 
-// FP16. GCC 12 warns of its own headers unless AVX-512's conversions are given a mask.
+// These convert to and from FP16. GCC 12 warns of its own headers unless AVX-512's conversions are
+// given a mask.
 #if defined(MTU_TARGET_AVX512)
 MTU_INLINE Vec load(const Half* from) {
   return _mm512_maskz_cvtph_ps(0xffff, _mm256_loadu_si256(reinterpret_cast<const __m256i*>(from)));
@@ -131,7 +132,7 @@ struct Part {
   }
 #endif
 
-  // Slower, and for any count.
+  // These are slower, but take any count of lanes.
   template <typename Element>
   static __attribute__((noinline)) Vec load_first(const Element* from, int count) {
     Element whole[kLanes] = {};

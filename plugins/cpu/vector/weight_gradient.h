@@ -7,7 +7,7 @@
 namespace mtu::cpu {
 namespace {
 
-// left.T @ right, over some tiles, into `sums`.
+// The product of the transposed left matrix and the right one, over some tiles, added to `sums`.
 struct OverTiles {
   const float* left;
   const float* right;
@@ -43,7 +43,7 @@ struct OverTiles {
   }
 };
 
-// The taps that one vector of each point's sums comes to.
+// Turns one vector of each point's sums into the gradient of the filter's taps.
 template <typename Tile, int Size>
 __attribute__((noinline)) void gather_taps(const float* sums, Index point,
                                            Vec (&taps)[Size][Size]) {

@@ -102,7 +102,7 @@ class Winograd : public Convolution {
       for (int first = task * kTilesPerTask; first < end; first += kTilesPerBlock) {
         const TileBlock block(tiling, first);
         ReadAhead ahead;
-        plan_reading(block, TileBlock(tiling, first + kTilesPerBlock), sources, targets, ahead);
+        list_reading(block, TileBlock(tiling, first + kTilesPerBlock), sources, targets, ahead);
         run_block(block, sources, targets, ahead);
       }
     });
@@ -114,8 +114,8 @@ class Winograd : public Convolution {
   static constexpr int kSize = Tile::kSize, kRows = Tile::kRows, kColumns = Tile::kColumns;
   static constexpr int kDown = Tile::kOutput.height, kAcross = Tile::kOutput.width;
 
-  // Down the taps' columns for every vector first, so that only one row of points is written at
-  // once.
+  // Every vector is first transformed down the taps' columns, so that only one row of points is
+  // written at once.
   void transform_filter(const float* taps) {
     const Index count = packing_.size();
     const Scratch halfway(kRows * kSize * count);
@@ -141,8 +141,9 @@ class Winograd : public Convolution {
     }
   }
 
-  // This block's results, and the next one's input. Odd phases share the even ones' cache lines.
-  void plan_reading(const TileBlock& block, const TileBlock& next, const std::vector<View>& sources,
+  // Reads ahead this block's results and the next one's input. Odd phases share the even ones'
+  // cache lines.
+  void list_reading(const TileBlock& block, const TileBlock& next, const std::vector<View>& sources,
                     const std::vector<Target>& targets, ReadAhead& ahead) const {
     constexpr int kViewStep = kSize == 2 ? 2 : 1;
     for (const Run& run : block) {

@@ -64,7 +64,7 @@ struct TileBlock {
     const int top = run.y - padding, left = run.x - padding;
     return {top, left, top + each.height, left + (run.tiles - 1) * step + each.width};
   }
-  // Of all such windows, laid end to end.
+  // The width of all such windows, laid end to end.
   int columns(Grid each) const { return tiles * step + run_count * (each.width - step); }
 };
 
@@ -114,8 +114,8 @@ void transform_window(const View& view, int image, Area window, Rows out) {
   }
 }
 
-// From `Count` rows of pixels to `Side` rows of points. Each pixel of `out` takes the channels of
-// all the views.
+// Transforms `Count` rows of pixels to `Side` rows of points. Each pixel of `out` takes the
+// channels of all the views.
 template <int Side, int Count>
 void transform_down(const std::vector<View>& views, const TileBlock& block, int each_width,
                     int padding, Rows out) {
@@ -131,7 +131,7 @@ void transform_down(const std::vector<View>& views, const TileBlock& block, int 
   }
 }
 
-// From one such row to a matrix for each of its points, with a row for each tile.
+// Transforms one such row to a matrix for each of its points, with a row for each tile.
 template <int Side, int Count>
 __attribute__((noinline)) void transform_across(const float* row, const TileBlock& block,
                                                 const Rows out) {

@@ -19,7 +19,7 @@ struct Box {
   int top = kHeight, bottom = 0, left = kWidth, right = 0;
 };
 
-// Inside any black bars, whose edges two different shots would share.
+// Finds the picture inside any black bars, whose edges two different shots would share.
 Box picture_area(const Thumbnail& a, const Thumbnail& b) {
   Box box;
   for (int y = 0; y < kHeight; ++y) {
@@ -52,7 +52,8 @@ Map<float> local_mean(const Map<float>& map, Box box, int reach) {
   return mean;
 }
 
-// Each pixel against its surroundings, with the contrast evened out so that no one edge decides.
+// Measures each pixel against its surroundings. The contrast is evened out so that no one edge
+// decides.
 Map<int16_t> texture(const Thumbnail& frame, Box box) {
   Map<float> light, contrast;
   for (int y = 0; y < kHeight; ++y) {

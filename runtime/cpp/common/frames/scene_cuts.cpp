@@ -24,7 +24,7 @@ bool is_blinded(const Thumbnail& frame) {
   return burnt > 0.85f * kPixels;
 }
 
-// Nearly all one brightness, as a blank frame or a slate is.
+// Whether it is nearly all one brightness, as a blank frame or a slate is.
 bool is_flat(const Thumbnail& frame) {
   std::array<int, 256> counts{};
   for (const auto& row : frame.pixels) {

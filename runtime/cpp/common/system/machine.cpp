@@ -18,7 +18,7 @@ std::ifstream system_file(const std::string& path) {
   return std::ifstream((root ? root : "") + path);
 }
 
-// The number after the first `label`, or the file's first word if there is no label.
+// Reads the number after the first `label`, or the file's first word if there is no label.
 std::optional<int64_t> number_in(const std::string& path, const std::string& label = "") {
   std::ifstream file = system_file(path);
   for (std::string word; !label.empty() && file >> word && word != label;) continue;
@@ -79,7 +79,7 @@ std::optional<int64_t> free_memory() {
     const auto limit = number_in(folder + (old ? "memory.limit_in_bytes" : "memory.max"));
     auto used = number_in(folder + (old ? "memory.usage_in_bytes" : "memory.current"));
     if (!limit || !used) continue;
-    for (const std::string cache : {"active_file", "inactive_file"}) {  // it makes way
+    for (const std::string cache : {"active_file", "inactive_file"}) {  // caches can be evicted
       *used -= number_in(folder + "memory.stat", (old ? "total_" : "") + cache).value_or(0);
     }
     bound(*limit - std::max<int64_t>(*used, 0));

@@ -1,4 +1,4 @@
-// What this process may use of the machine. ONNX Runtime looks at neither limit.
+// What this process may use of the machine. ONNX Runtime ignores limits on memory and cores.
 #pragma once
 
 #include <cstdint>
@@ -7,7 +7,7 @@
 
 namespace mtu {
 
-// The least that the machine, every cgroup above the process, and `ulimit -v` leave.
+// The least free memory that the machine, every cgroup above the process, and `ulimit -v` leave.
 std::optional<int64_t> free_memory();
 
 // The cores that `taskset` and every cgroup's CPU quota allow, and whether that is all of them.
@@ -17,7 +17,8 @@ struct Cores {
 };
 Cores usable_cores();
 
-// For short holds on what a process's engines share. A forked child never inherits it locked.
+// Guards what the engines of a process share, and is held only briefly. A forked child never
+// inherits it locked.
 std::mutex& process_mutex();
 
 }  // namespace mtu

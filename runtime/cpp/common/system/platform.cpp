@@ -73,7 +73,7 @@ void* load_symbol(const std::string& library, const char* symbol, std::string& r
 int online_cores() { return std::max<int>(GetActiveProcessorCount(ALL_PROCESSOR_GROUPS), 1); }
 
 int allowed_cores() {
-  DWORD_PTR own, all;  // of one group of 64 at most, so a full mask is no limit
+  DWORD_PTR own, all;  // these cover at most 64 cores, so a full mask means no limit
   const bool limited = GetProcessAffinityMask(GetCurrentProcess(), &own, &all) && own && own != all;
   return limited ? static_cast<int>(std::bitset<64>(own).count()) : online_cores();
 }
@@ -92,7 +92,7 @@ void around_fork(void (*)(), void (*)()) {}
 std::vector<std::string> start_program(int count, char**) {
   _setmode(_fileno(stdin), _O_BINARY);
   _setmode(_fileno(stdout), _O_BINARY);
-  // main() gets them in a code page that lacks most letters.
+  // main() gets the arguments in a code page that lacks most letters.
   wchar_t** given = CommandLineToArgvW(GetCommandLineW(), &count);
   std::vector<std::string> arguments;
   for (int i = 0; given && i < count; ++i) arguments.push_back(narrow(given[i]));

@@ -11,7 +11,7 @@ namespace mtu::platform {
 
 std::filesystem::path path_of(const std::string& name);
 
-// Empty if it is not set.
+// Returns an empty string if the variable is not set.
 std::string variable(const char* name);
 void set_variable_if_unset(const char* name, const char* value);
 
@@ -21,9 +21,9 @@ std::vector<std::string> library_names(const std::string& stem, int version);
 void* load_symbol(const std::string& library, const char* symbol, std::string& reason);
 
 int online_cores();
-// Those that the process's affinity allows.
+// Counts the cores that the process's affinity allows.
 int allowed_cores();
-// Linux tells this in /proc instead, and macOS has no such figure.
+// Only Windows answers. Linux tells this in /proc instead, and macOS has no such figure.
 std::optional<int64_t> available_memory();
 std::optional<int64_t> address_space_limit();
 
