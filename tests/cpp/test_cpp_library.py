@@ -3,8 +3,10 @@ import shutil
 import subprocess
 
 import numpy as np
+import onnx
 import pytest
 
+from mtu_export._portable import portable
 from mtu_runtime import Session, __version__
 from mtu_runtime._native.frame_options import LAYOUTS
 from support.libraries import onnxruntime_library
@@ -20,6 +22,7 @@ from support.models import (
 )
 from support.tools import ROOT, SANITIZE, cmake_build, compile_cpp, execute, need_program
 
+pytestmark = pytest.mark.slow
 EXAMPLES = ROOT / "runtime" / "cpp" / "examples"
 
 
@@ -130,7 +133,7 @@ def test_pipe_gives_the_bytes_that_python_does(installed, small_onnx, scene_cuts
         installed / "bin" / "mtu-pipe",
         small_onnx,
         "93x70",
-        *["--no-scene-cuts"] * (not scene_cuts),
+        *([] if scene_cuts else ["--no-scene-cuts"]),
         input=np.array(frames).tobytes(),
     )
     assert output == in_python(small_onnx, frames, scene_cuts=scene_cuts).tobytes()
@@ -163,6 +166,13 @@ def test_tensorrt_build_refuses_with_no_driver_and_still_runs_onnx(
     result = subprocess.run([pipe, plan, "4x4"], input="", capture_output=True, text=True)
     assert result.returncode == 1 and "no NVIDIA driver" in result.stderr
     assert len(execute(pipe, small_onnx, "4x4", input=bytes(48))) == 48
+
+
+def test_pipe_says_that_the_ordinary_file_is_faster(installed, small_onnx, tmp_path):
+    onnx.save(portable(onnx.load(small_onnx)), tmp_path / "portable.onnx")
+    command = [installed / "bin" / "mtu-pipe", tmp_path / "portable.onnx", "4x4"]
+    result = subprocess.run(command, input=bytes(48), capture_output=True)
+    assert len(result.stdout) == 48 and result.stderr.endswith(b"is faster here.\n")
 
 
 def test_pipe_tells_the_librarys_version(installed):

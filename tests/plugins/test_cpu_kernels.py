@@ -8,6 +8,7 @@ import pytest
 
 from support.tools import BUILDS, ROOT, SANITIZE, execute, need_program
 
+pytestmark = pytest.mark.slow
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 CPU")
 
 

@@ -44,9 +44,8 @@ def test_patches_meet_without_seams_on_any_thread_count(variant, fp16, tmp_path)
     )
     np.testing.assert_array_equal(one, three)
     wanted = in_pytorch(model, frames)
-    if (
-        fp16
-    ):  # its rounding may choose another of two nearly equal matches, but not on a first frame
+    if fp16:
+        # Rounding may choose another of two nearly equal matches, but not on a first frame.
         np.testing.assert_allclose(one[0], wanted[0], atol=5e-3, rtol=0)
         assert psnr(one, wanted, peak=1) > 50
     else:

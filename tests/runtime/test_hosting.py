@@ -200,7 +200,7 @@ def every_core():
 def test_threads_follow_the_cpu_quota(system, every_core, files, quota):
     system(files)
     cores = min(quota, every_core)
-    assert session_options(None).intra_op_num_threads == cores * (cores < os.cpu_count())
+    assert session_options(None).intra_op_num_threads == (cores if cores < os.cpu_count() else 0)
     assert session_options(5).intra_op_num_threads == 5
 
 

@@ -1,5 +1,7 @@
 import gc
+import itertools
 import sys
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 
 import av
@@ -216,3 +218,41 @@ def test_engine_describes_itself(small_model, tmp_path):
         info = engine.info
     assert (info.stacks, info.precision, info.device, info.gpu) == (2, "fp16", "cpu", None)
     assert not info.computes_in_fp16 and "CPU" in info.description
+
+
+@pytest.mark.parametrize("pushed_before", [0, 2])
+def test_ctrl_c_anywhere_in_a_push_comes_out_as_itself(engine, pushed_before):
+    """Python raises it as some function starts, so each start is tried in turn."""
+    frames = panning(3, 8, 8)
+    expected = restore(engine, frames)
+    for moment in itertools.count():
+        session, calls = engine.session(), itertools.count()
+
+        def interrupt(frame, event, _, moment=moment, calls=calls):
+            finalising = any(f.f_code.co_name == "close" for f, _ in traceback.walk_stack(frame))
+            if not finalising and next(calls) == moment:
+                raise KeyboardInterrupt
+
+        for frame in frames[:pushed_before]:
+            session.push(frame)
+        sys.settrace(interrupt)
+        try:
+            session.push(frames[pushed_before])
+        except KeyboardInterrupt:
+            pass
+        else:
+            break
+        finally:
+            sys.settrace(None)
+        session.reset()
+        np.testing.assert_array_equal(pushed(session, frames), expected)
+    assert 20 < next(calls) <= moment  # the last push was not interrupted, so none was lost
+
+
+def test_the_library_and_plan_building_need_nothing_of_the_commands():
+    script = (
+        "import sys; sys.modules.update(typer=None)\n"
+        "import mtu_runtime.internal.plans, mtu_runtime._plan_building.builder\n"
+        "print(*(name for name in sys.modules if '_commands' in name))"
+    )
+    assert execute(sys.executable, "-c", script).strip() == b""

@@ -8,11 +8,12 @@ from ctypes import byref, c_char_p, c_double, c_int, c_size_t, c_void_p
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import mtu_runtime
 from mtu_runtime import DeviceError, FrameError, ModelError, MtuError
 
-LANGUAGES = ("python", "c")
+LANGUAGES = ("python", pytest.param("c", marks=pytest.mark.slow))  # the C library must be compiled
 _ONNXRUNTIME = ("libonnxruntime.so.*", "libonnxruntime.*.dylib", "onnxruntime.dll")
 
 
@@ -35,6 +36,7 @@ def c_library():
         os.environ["MTU_TEST_LIBRARY"] = str(built)
     library = ctypes.CDLL(os.environ["MTU_TEST_LIBRARY"])
     library.mtu_last_error.restype = library.mtu_version.restype = c_char_p
+    library.mtu_engine_notice.restype = c_char_p
     return library
 
 
@@ -67,6 +69,7 @@ class CEngine:
         self.handle, runtime = c_void_p(), c_char_p(bytes(onnxruntime_library()))
         chosen = options(runtime, *map(c_int, (threads or 0, 0, not native, 0)))
         call("mtu_engine_open", os.fsencode(model), chosen, byref(self.handle))
+        self.notice = c_library().mtu_engine_notice(self.handle).decode()
 
     def session(self, **chosen):
         return CSession(self, **chosen)
@@ -90,7 +93,7 @@ class CSession:
         frame, ready = np.array(frame, order="C"), c_int()  # a copy, restored in place
         call("mtu_session_push", self.handle, frame_of(frame), frame_of(frame), byref(ready))
         self.like = frame
-        return [frame] * ready.value
+        return [frame] if ready else []
 
     def flush(self):
         frame, ready = np.empty_like(getattr(self, "like", [[[0]]])), c_int()
