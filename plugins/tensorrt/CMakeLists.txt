@@ -1,5 +1,6 @@
-find_path(MTU_TENSORRT_INCLUDE NvInferRuntime.h HINTS ${TENSORRT_ROOT} PATH_SUFFIXES include
-  NO_DEFAULT_PATH)
+# JetPack and NVIDIA's Debian packages put the headers in /usr/include/ARCHITECTURE.
+find_path(MTU_TENSORRT_INCLUDE NvInferRuntime.h HINTS ${TENSORRT_ROOT}
+  PATH_SUFFIXES include include/${CMAKE_LIBRARY_ARCHITECTURE} NO_DEFAULT_PATH NO_CMAKE_FIND_ROOT_PATH)
 if(NOT MTU_TENSORRT_INCLUDE)
   message(FATAL_ERROR "TENSORRT_ROOT is '${TENSORRT_ROOT}', which holds no NvInferRuntime.h. "
     "Point it at the TensorRT SDK, or unset it.")

@@ -12,10 +12,13 @@ from hypothesis import strategies as st
 
 from mtu_export._matching import warp
 from mtu_runtime._cuda.compiler import compile_kernels
-from mtu_runtime._cuda.kernels import Operands, workspace_bytes
+from mtu_runtime._cuda.kernels import workspace_bytes
+from mtu_runtime._native.declarations import Operands
 from mtu_runtime._tensorrt.plan import Tensor
 from support.matching_cases import assert_right, cases, first_of_equals, make_case
 from support.tools import ROOT, SANITIZE, compile_cpp, execute, missing, need_module
+
+pytestmark = pytest.mark.slow
 
 SHIM = ROOT / "tests" / "cuda_shim"
 
@@ -46,9 +49,8 @@ def run_kernels():
             process.stdin.write(np.int32(header).tobytes())
             for value in list(case.values())[0 if features else 2 : 4]:
                 form = Tensor(value.shape, value.dtype, half and channels_last)
-                stored = np.full(
-                    form.stored_shape, np.nan, value.dtype
-                )  # the padding must not count
+                # NaN in the padding shows if a kernel reads it.
+                stored = np.full(form.stored_shape, np.nan, value.dtype)
                 form._logical(stored)[...] = value
                 process.stdin.write(stored.tobytes())
             process.stdin.write(b"" if features else displacement.tobytes())
@@ -121,12 +123,15 @@ def test_fp16_matching_has_no_bank_conflicts():
     assert passes == least > 10_000
 
 
+def cuobjdump():
+    folders = map(Path, need_module("nvidia").submodule_search_locations)
+    found = (tool for folder in folders for tool in folder.glob("*/bin/cuobjdump"))
+    return next(found, None) or missing("cuobjdump")
+
+
 @pytest.mark.parametrize("architecture", [75, 86])
 def test_machine_code_loads_whole_packs_and_never_waits_at_a_barrier(architecture, tmp_path):
-    folders = map(Path, need_module("nvidia").submodule_search_locations)
-    tool = next((t for f in folders for t in f.glob("*/bin/cuobjdump")), None) or missing(
-        "cuobjdump"
-    )
+    tool = cuobjdump()
     cubin = tmp_path / "kernels.cubin"
     cubin.write_bytes(compile_kernels(architecture))
 
@@ -148,4 +153,8 @@ def test_machine_code_loads_whole_packs_and_never_waits_at_a_barrier(architectur
 def test_nvcc_compiles_every_architecture_with_no_spills(cpp_plugin):
     """The build treats a spill as an error."""
     content = cpp_plugin.read_bytes()
-    assert all(f"sm_{number}".encode() in content for number in (75, 80, 86, 89, 90, 100, 120))
+    assert all(
+        f"sm_{number}".encode() in content for number in (75, 80, 86, 87, 89, 90, 100, 110, 120)
+    )
+    listed = execute(cuobjdump(), "--list-ptx", cpp_plugin).decode()
+    assert re.findall(r"sm_(\d+)", listed) == ["75", "80", "120"]
