@@ -8,12 +8,12 @@
 
 namespace mtu::cuda {
 
-// X(name) for each kernel that takes Operands, and each that takes a FrameJob.
+// These apply X to the name of each kernel that takes Operands, and each that takes a FrameJob.
 #define MTU_MATCHING_KERNELS(X) \
   X(normalise_half) X(normalise_float) X(match_half) X(match_float) X(warp_8) X(warp_16)
 #define MTU_FRAME_KERNELS(X) X(frame_pass)
 
-// Mirrored by _Launch in mtu_runtime/_cuda/kernels.py.
+// Mirrored by Launch in mtu_runtime/_native/declarations.py.
 struct Launch {
   const char* kernel;
   unsigned grid[3], block;
@@ -29,6 +29,7 @@ inline size_t workspace_bytes(const Operands& operands) {
   return size_t{2} * maps.rows * maps.columns * maps.channels * (operands.half ? 2 : 4);
 }
 
+// Fills in up to kMostLaunches launches, to be made in order, and returns how many.
 inline int matching_launches(const Operands& o, Launch* launches) {
   int count = 0;
   if (o.features) {
@@ -47,10 +48,6 @@ inline int matching_launches(const Operands& o, Launch* launches) {
                         blocks(o.channels_last ? 1 : o.detail_channels, 1)},
                        kPlainBlock};
   return count;
-}
-
-inline int plan_launches(const Operands& o, Launch* launches) {
-  return matching_launches(o, launches);
 }
 
 inline Launch frame_launch(const FrameJob& job) {

@@ -1,9 +1,11 @@
 // What the matching kernels are given, and the tile sizes that their launches must agree on.
 #pragma once
 
+#include "shared/matching_geometry.h"
+
 namespace mtu::cuda {
 
-// Mirrored by Operands in mtu_runtime/_cuda/kernels.py.
+// Mirrored by Operands in mtu_runtime/_native/declarations.py.
 struct Operands {
   const void* features;  // null for SharedWarp, which only warps
   const void* previous_features;
@@ -19,7 +21,6 @@ struct Operands {
   int channels_last;  // TensorRT's HWC8, which pads the channels to a multiple of eight
 };
 
-constexpr int kCell = 4, kRadius = 10, kSpan = 2 * kRadius + 1, kWindow = 5, kHalo = kWindow / 2;
 constexpr int kWarpSize = 32, kFragment = 16;
 constexpr int kMatchWarps = 7;  // one for each dy, in three passes
 constexpr int kTileColumns = kFragment - 2 * kHalo, kTileRows = 32;

@@ -10,7 +10,7 @@
 
 namespace mtu {
 
-// Mirrored by RawFrame in mtu_runtime/_native/frames.py. Strides are in bytes.
+// Mirrored by RawFrame in mtu_runtime/_native/declarations.py. Strides are in bytes.
 struct Frame {
   char* data;
   long long row_stride, pixel_stride, channel_stride;

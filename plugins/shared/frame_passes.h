@@ -3,7 +3,7 @@
 // Note [One pass, two machines]
 // A pass fills any tile of its grid, and tiles do not depend on each other. The host gives it bands
 // of rows, whose inner loops the compiler vectorises. The GPU gives each thread one pixel.
-// conversion.h says which passes a frame takes.
+// runtime/cpp/common/frames/conversion.h says which passes a frame takes.
 #pragma once
 
 #include "frame.h"
@@ -38,9 +38,9 @@ enum class Pass {
   kEnlargeAndAdd,  // rows, plus kept -> frame
 };
 
-// Mirrored by FrameJob in mtu_runtime/_native/conversion.py.
+// Mirrored by FrameJob in mtu_runtime/_native/declarations.py.
 struct FrameJob {
-  Frame frame;  // one that is written has no gaps within a row
+  Frame frame;  // if the pass writes it, it has no gaps within a row
   Frame kept;   // a copy of the frame that went in, with no gaps
   const void *from, *less;
   void* to;
@@ -54,7 +54,7 @@ struct Tile {
   int left, top, right, bottom;
 };
 
-// In the frame's order of channels, with none to alpha.
+// The model's change to one pixel, in the frame's order of channels. The change to alpha is zero.
 struct alignas(16) Change {
   float of[4];
 };
@@ -154,7 +154,7 @@ MTU_SHARED void to_frame(const FrameJob job, Tile tile) {
   }
 }
 
-// Its grid is the three planes, one below another.
+// The grid of this pass is the three planes, one below another.
 MTU_SHARED void weigh(const FrameJob job, Tile tile) {
   const float* after = static_cast<const float*>(job.from);
   const float* before = static_cast<const float*>(job.less);

@@ -7,7 +7,8 @@
 
 namespace {
 
-// It goes to stderr, since that TensorRT's logger is among what we must not call.
+// Whether the calling TensorRT has the classes that this library was compiled for. The reason goes
+// to stderr, since the logger of another version cannot safely be called.
 bool suits(const void* caller) {
   Dl_info place;
   void* library =

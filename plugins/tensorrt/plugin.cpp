@@ -14,8 +14,9 @@ using namespace nvinfer1;
 
 constexpr char kVersion[] = "1", kNamespace[] = "mtu";
 
-// Saved in the plan, so that one built for another geometry is refused rather than misread.
-constexpr int32_t kGeometry[] = {cuda::kCell, cuda::kRadius, cuda::kWindow};
+// These are saved in the plan, so that a plan built for another geometry is refused rather than
+// misread.
+constexpr int32_t kGeometry[] = {kCell, kRadius, kWindow};
 const PluginField kFields[] = {{"cell", &kGeometry[0], PluginFieldType::kINT32, 1},
                                {"radius", &kGeometry[1], PluginFieldType::kINT32, 1},
                                {"window", &kGeometry[2], PluginFieldType::kINT32, 1}};
@@ -121,7 +122,7 @@ class Plugin final : public IPluginV3,
     for (int i = 0; i + 1 < kind_.inputs; ++i) {
       const bool turned = kind_.turned && i < kind_.images;
       const int64_t* sides = in[i].dims.d + (turned ? 1 : 2);
-      const int scale = i == kind_.detail || i == kind_.detail + 1 ? 1 : cuda::kCell;
+      const int scale = i == kind_.detail || i == kind_.detail + 1 ? 1 : kCell;
       fits &= sides[0] * scale == size[0] && sides[1] * scale == size[1];
       if (turned && sides[2] % 8) return fail(kind_.name, "give channels in multiples of eight");
     }
@@ -151,8 +152,8 @@ class Plugin final : public IPluginV3,
   cuda::Operands sizes(const PluginTensorDesc& leader, const Dims& first,
                        const Dims& detail) const {
     cuda::Operands operands{};
-    operands.rows = static_cast<int>(detail.d[kind_.row_axis()] / cuda::kCell);
-    operands.columns = static_cast<int>(detail.d[kind_.row_axis() + 1] / cuda::kCell);
+    operands.rows = static_cast<int>(detail.d[kind_.row_axis()] / kCell);
+    operands.columns = static_cast<int>(detail.d[kind_.row_axis() + 1] / kCell);
     operands.feature_channels = kind_.matches ? static_cast<int>(first.d[kind_.channel_axis()]) : 0;
     operands.detail_channels = static_cast<int>(detail.d[kind_.channel_axis()]);
     operands.half = leader.type == DataType::kHALF;

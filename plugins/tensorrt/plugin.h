@@ -9,7 +9,7 @@ namespace mtu::tensorrt {
 
 std::array<nvinfer1::IPluginCreatorInterface*, 4>& creators();
 
-// Where errors go, since TensorRT takes only a status from a plugin.
+// Sets where errors are logged, since TensorRT takes only a status from a plugin.
 void set_logger_finder(nvinfer1::ILoggerFinder* finder);
 
 }  // namespace mtu::tensorrt

@@ -24,7 +24,8 @@ inline std::string version_name(long version) {
          std::to_string(version / 100 % 100);
 }
 
-// Why this handle from dlopen must not be used, or nothing. Its virtual tables would not be ours.
+// Why the TensorRT behind this handle from dlopen must not be used, or an empty text. Another
+// version's virtual tables differ from those in our headers.
 inline std::string version_mismatch(void* library) {
   const auto ask =
       reinterpret_cast<decltype(&getInferLibVersion)>(dlsym(library, "getInferLibVersion"));

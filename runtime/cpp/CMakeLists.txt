@@ -14,7 +14,7 @@ target_include_directories(mtu_common PUBLIC . include ${PROJECT_SOURCE_DIR}/plu
 target_link_libraries(mtu_common PUBLIC Threads::Threads)
 target_compile_options(mtu_common PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math)
 
-target_sources(mtu_native PRIVATE python/colour.cpp python/exports.cpp)
+target_sources(mtu_native PRIVATE python/colour.cpp python/exports.cpp python/plan_exports.cpp)
 target_link_libraries(mtu_native PRIVATE mtu_common mtu_platform)
 
 add_library(mtu SHARED library/api.cpp library/onnx_backend.cpp library/onnx_runner.cpp library/session.cpp)

@@ -1,6 +1,7 @@
 // Runs a kernel's threads as fibres. Each goes as far as it may before the next starts, in rising
 // or in falling order, so a missing barrier gives a wrong result in one order or the other.
 
+#include <sanitizer/asan_interface.h>
 #include <sanitizer/common_interface_defs.h>
 #include <ucontext.h>
 
@@ -73,6 +74,8 @@ void start() {
 
 void prepare(Fibre& fibre) {
   fibre.state = State::kReady;
+  // The last thread on this stack never returned, so its frames are still marked.
+  ASAN_UNPOISON_MEMORY_REGION(fibre.stack.data(), fibre.stack.size());
   getcontext(&fibre.context);
   fibre.context.uc_stack = {fibre.stack.data(), 0, fibre.stack.size()};
   makecontext(&fibre.context, start, 0);

@@ -3,8 +3,8 @@
 from functools import partial
 
 from mtu_runtime._plan_building import builder
-from mtu_runtime._plan_building.building import SizeRange
 from mtu_runtime._plan_building.child import in_child
+from mtu_runtime._plan_building.sizes import SizeRange
 from mtu_runtime._tensorrt.library import tensorrt
 
 

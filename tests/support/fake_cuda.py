@@ -9,14 +9,15 @@ rule is an AssertionError, never an invented status.
 import ctypes
 import itertools
 import threading
+import weakref
 from collections import Counter, deque
 
 import numpy as np
 from cuda.bindings import driver as real
 
-from mtu_runtime._cuda.kernels import Operands, _Launch
-from mtu_runtime._native.conversion import FrameJob
+from mtu_runtime._native.declarations import FrameJob, Launch, Operands
 
+LIBC = ctypes.CDLL(None)
 OK = real.CUresult.CUDA_SUCCESS
 NEED_NO_CONTEXT = ("cuDevice", "cuDriver", "cuCtxPush", "cuLibrary")
 ALLOWED_IN_CAPTURE = ("cuLaunchKernel", "cuStreamEndCapture", "cuCtx", "cuKernel")
@@ -68,10 +69,20 @@ class Device:
         raise AssertionError("GPU memory is freed, overrun or not GPU memory")
 
     def allocate(self, table, size):
-        raw = np.full(size + 256, 0xFF, np.uint8)
-        block = raw[-raw.ctypes.data % 256 :][:size]
+        """The block has no slack around it, so that AddressSanitizer sees any overrun."""
+        address = ctypes.c_void_p()
+        assert not LIBC.posix_memalign(ctypes.byref(address), *map(ctypes.c_size_t, (256, size)))
+        memory = (ctypes.c_uint8 * size).from_address(address.value)
+        weakref.finalize(memory, LIBC.free, address)
+        block = np.frombuffer(memory, np.uint8)
+        block[:] = 0xFF
         table[block.ctypes.data] = block
         return block.ctypes.data
+
+    def bury(self, block):
+        self.graveyard.append(block)
+        if poison := getattr(LIBC, "__asan_poison_memory_region", None):
+            poison(ctypes.c_void_p(block.ctypes.data), ctypes.c_size_t(block.size))
 
     def host(self, address, size):
         pinned = any(s <= address < s + block.size for s, block in self.pinned.items())
@@ -133,14 +144,14 @@ class Device:
         return real.CUdeviceptr(address)
 
     def cuMemFree(self, dptr):
-        self.graveyard.append(self.memory.pop(int(dptr)))
+        self.bury(self.memory.pop(int(dptr)))
 
     def cuMemHostAlloc(self, bytesize, Flags):
         return self.allocate(self.pinned, bytesize)
 
     def cuMemFreeHost(self, p):
-        self.graveyard.append(self.pinned.pop(p))
-        self.graveyard[-1][:] = 0x55
+        self.pinned[p][:] = 0x55
+        self.bury(self.pinned.pop(p))
 
     def cuPointerGetAttribute(self, attribute, ptr):
         assert attribute.name.endswith("DEVICE_ORDINAL")
@@ -261,7 +272,7 @@ class Device:
         argument = kind.from_buffer_copy(
             kind.from_address(ctypes.c_void_p.from_address(kernelParams).value)
         )
-        launch = _Launch(name, (gridDimX, gridDimY, gridDimZ), blockDimX)
+        launch = Launch(name, (gridDimX, gridDimY, gridDimZ), blockDimX)
 
         def run():
             if kind is FrameJob:

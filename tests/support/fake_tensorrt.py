@@ -26,6 +26,7 @@ REFUSALS = {
     "version": "The engine plan file is not compatible with this version of TensorRT",
     "gpu": "The engine plan file is generated on an incompatible device",
     "plugin": "Cannot find plugin: ",
+    "host memory": "Failed to allocate host memory for creating an engine",
     "memory": "OutOfMemory",
     "damage": "Trying to load an engine created with incompatible serialization version",
 }
@@ -186,7 +187,8 @@ class IExecutionContext:
         return shape
 
     def update_device_memory_size_for_shapes(self):
-        assert self._shapes.keys() == self.engine._ranges.keys()
+        dynamic = {name for name in self.engine._ranges if -1 in self.engine.get_tensor_shape(name)}
+        assert dynamic <= self._shapes.keys(), "an input's shape is not set"
         return 4096
 
     def set_device_memory(self, memory, size):

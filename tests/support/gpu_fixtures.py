@@ -4,6 +4,7 @@ import ctypes
 import functools
 import gc
 import importlib
+import os
 import sys
 
 import pytest
@@ -72,11 +73,16 @@ def rtx_build():
     return build_for_newer("rtx", ["mtu-pipe", "mtu_tensorrt_plugin"])
 
 
+def build_host_kernels(name, *options):
+    shim = ROOT / "tests" / "cuda_shim"
+    return compile_cpp(name, *options, "-shared", "-fPIC", f"-I{shim}", shim / "scheduler.cpp")
+
+
 @pytest.fixture(scope="session")
 def host_kernels():
-    shim = ROOT / "tests" / "cuda_shim"
-    options = ("-O2", "-shared", "-fPIC", f"-I{shim}", shim / "scheduler.cpp")
-    return ctypes.CDLL(str(compile_cpp("host_kernels.so", *options)))
+    """Our CUDA kernels, compiled for the host. A run under sanitizers is given its own build."""
+    built = os.environ.get("MTU_TEST_HOST_KERNELS") or build_host_kernels("host_kernels.so", "-O2")
+    return ctypes.CDLL(str(built))
 
 
 @pytest.fixture
@@ -104,9 +110,11 @@ def fake_gpu(host_kernels, monkeypatch):
     monkeypatch.setattr(kernels, "_libraries", {})
     monkeypatch.setattr(kernels, "_kernels", {})
     monkeypatch.setattr(kernels, "compile_kernels", compile_once)
+    gc.freeze()  # collections then skip what is older than the test, most of it PyTorch's
     yield device
     device.finish()
     gc.collect()
+    gc.unfreeze()
 
 
 @pytest.fixture

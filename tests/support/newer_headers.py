@@ -21,15 +21,26 @@ _SINCE_11 = [
     (("NvInferRuntimeCommon.h",), r"TRT_DEPRECATED virtual ([^;]*) = 0;", r"\1;"),
     (("NvInferImpl.h",), r"virtual ([^;]*\(IStreamReader& streamReader\) noexcept) = 0;", r"\1;"),
 ]
-_RTX_CONFIG = """
+_RTX_TYPES = """
 class IRuntimeCache { public: virtual ~IRuntimeCache() noexcept = default; };
 enum class DynamicShapesKernelSpecializationStrategy : int32_t { kLAZY, kEAGER, kNONE };
-class IRuntimeConfig : public INoCopy { public:
-  IRuntimeCache* createRuntimeCache() const noexcept { __builtin_trap(); }
-  bool setRuntimeCache(IRuntimeCache const&) noexcept { __builtin_trap(); }
-  void setDynamicShapesKernelSpecializationStrategy(
-      DynamicShapesKernelSpecializationStrategy) noexcept { __builtin_trap(); }
 """
+# Each method that RTX adds to IRuntimeConfig: its result, name, parameter and qualifiers.
+_RTX_CONFIG = [
+    ("IRuntimeCache*", "createRuntimeCache", "", "const noexcept"),
+    ("bool", "setRuntimeCache", "IRuntimeCache const& value", "noexcept"),
+    (
+        "void",
+        "setDynamicShapesKernelSpecializationStrategy",
+        "DynamicShapesKernelSpecializationStrategy value",
+        "noexcept",
+    ),
+]
+_RTX_VIRTUALS = "".join("virtual {} {}({}) {} = 0;".format(*method) for method in _RTX_CONFIG)
+_RTX_METHODS = "".join(
+    f"{result} {name}({parameter}) {qualifiers} {{ return mImpl->{name}({parameter[-5:]}); }}"
+    for result, name, parameter, qualifiers in _RTX_CONFIG
+)
 
 
 def _version(family, major, minor):
@@ -48,13 +59,19 @@ _CHANGES = {
     "rtx": [
         *_SINCE_11,
         *_version("RTX", 1, 7),
-        (("NvInferRuntime.h",), r"class IRuntimeConfig : public INoCopy\n\{\npublic:", _RTX_CONFIG),
+        (("NvInferImpl.h",), r"(?m)^namespace apiv$", rf"{_RTX_TYPES}\g<0>"),
+        (("NvInferImpl.h",), r"class VRuntimeConfig : .*\n\{\npublic:", rf"\g<0>{_RTX_VIRTUALS}"),
+        (("NvInferRuntime.h",), r"class IRuntimeConfig : .*\n\{\npublic:", rf"\g<0>{_RTX_METHODS}"),
+        (
+            ("NvInferImpl.h", "NvInferRuntime.h"),
+            "#if ENABLE_FEATURE_DISABLE_RUNTIME_ALLOCATION",
+            "#if 1",
+        ),
     ],
 }
 
 
-def build_for_newer(name, targets):
-    need_program("nvcc")
+def newer_headers(name):
     original = need_folder("MTU_TEST_TENSORRT_HEADERS") / "include"
     headers = {path.name: path.read_text() for path in original.glob("*.h")}
     for files, pattern, replacement in _CHANGES[name]:
@@ -66,5 +83,11 @@ def build_for_newer(name, targets):
     for file, text in headers.items():
         if not (folder / file).exists() or (folder / file).read_text() != text:
             (folder / file).write_text(text)
+    return folder
+
+
+def build_for_newer(name, targets):
+    need_program("nvcc")
+    folder = newer_headers(name)
     quick = ("-DCMAKE_CUDA_ARCHITECTURES=86-virtual", "-DCMAKE_CXX_FLAGS_RELEASE=-O0")
     return cmake_build(f"tensorrt-{name}", f"-DTENSORRT_ROOT={folder}", *quick, targets=targets)

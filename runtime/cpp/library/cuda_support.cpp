@@ -6,8 +6,9 @@
 namespace mtu::gpu {
 namespace {
 
-// The CUDA runtime has no stack of contexts, and its cudaSetDevice would start GPU 0 on the way
-// back. So these few calls go to the driver, which is opened at run time like TensorRT.
+// The CUDA runtime has no stack of contexts, and its cudaSetDevice would make a context on GPU 0
+// when it restored the caller's device. So these few calls go to the driver, which is opened at run
+// time like TensorRT.
 struct Driver {
   void* const library = dlopen("libcuda.so.1", RTLD_NOW);
 
@@ -37,6 +38,10 @@ const Driver& driver() {
 
 void require(CUresult status) {
   if (status == CUDA_ERROR_OUT_OF_MEMORY) out_of_memory();
+  if (status == CUDA_ERROR_DEVICE_UNAVAILABLE) {
+    refuse(
+        "The GPU is in exclusive-process mode, and is taken. Stop the other program that uses it.");
+  }
   if (status == CUDA_SUCCESS) return;
   refuse("The NVIDIA driver fails with CUDA error " + std::to_string(status) +
          ". Update it, and reboot.");

@@ -1,4 +1,4 @@
-// CUDA's failures as errors, and its objects with owners.
+// Turns CUDA's failures into errors, and gives its objects owners.
 #pragma once
 
 #include <cuda_runtime_api.h>
@@ -6,16 +6,11 @@
 #include <memory>
 #include <string>
 
-#include "mtu/mtu.hpp"
+#include "common/model/plan_rules.h"
 
 struct CUctx_st;
 
 namespace mtu::gpu {
-
-[[noreturn]] inline void out_of_memory() {
-  throw Error(MTU_OUT_OF_MEMORY,
-              "The GPU is out of memory. Use smaller frames, fewer sessions, or FP16.");
-}
 
 inline void check(cudaError_t status) {
   if (status == cudaSuccess) return;

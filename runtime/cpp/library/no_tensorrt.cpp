@@ -1,4 +1,4 @@
-// Stands in for tensorrt_backend.cpp where the SDK is absent.
+// This file takes the place of tensorrt_backend.cpp where the SDK is absent.
 
 #include "backend.h"
 

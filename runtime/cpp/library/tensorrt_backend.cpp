@@ -5,7 +5,6 @@
 #include <cstring>
 #include <mutex>
 #include <optional>
-#include <sstream>
 #include <utility>
 
 #include "tensorrt/plugin.h"
@@ -23,7 +22,7 @@ class Logger final : public ILogger, public ILoggerFinder {
     if (severity > Severity::kERROR) return;
     const std::lock_guard lock(mutex_);
     const size_t used = std::strlen(errors_);
-    std::snprintf(errors_ + used, sizeof errors_ - used, "%s ", message);
+    std::snprintf(errors_ + used, sizeof errors_ - used, "%s%s", used ? " " : "", message);
   }
   ILogger* findLogger() override { return this; }
 
@@ -31,7 +30,7 @@ class Logger final : public ILogger, public ILoggerFinder {
     const std::lock_guard lock(mutex_);
     std::string text = errors_;
     errors_[0] = 0;
-    return text;
+    return text.empty() ? "no reason given" : text;
   }
 
  private:
@@ -57,7 +56,7 @@ IRuntime* create_runtime() {
   if (const std::string problem = tensorrt::version_mismatch(library); !problem.empty()) {
     throw Error(MTU_NO_LIBRARY, "This library " + problem);
   }
-  // For plans that embed no plugin.
+  // A plan that only names the plugin needs it registered.
   IPluginRegistry* registry = reinterpret_cast<decltype(&getPluginRegistry)>(find_registry)();
   static bool registered = false;
   if (!std::exchange(registered, true)) {
@@ -68,37 +67,6 @@ IRuntime* create_runtime() {
   ILogger* log = &logger();
   return static_cast<IRuntime*>(
       reinterpret_cast<decltype(&createInferRuntime_INTERNAL)>(create)(log, NV_TENSORRT_VERSION));
-}
-
-[[noreturn]] void refuse_plan(const std::string& path, bool refuse_host_code) {
-  const std::string errors = take_errors();
-  if (tells_of_no_memory(errors)) out_of_memory();
-  const size_t first_kind = errors.find(": ", errors.find("Error Code "));
-  if (first_kind != std::string::npos && errors.compare(first_kind, 6, ": Cuda") == 0) {
-    throw Error(MTU_DEVICE_ERROR,
-                "TensorRT cannot use the GPU. Check nvidia-smi, and update the "
-                "driver. TensorRT says: " +
-                    errors);
-  }
-  std::string problem =
-      "is damaged, or is from another TensorRT version or GPU. Build it again on this machine";
-  if (refuse_host_code &&
-      (mentions(errors, "plugin library requires") || mentions(errors, "host"))) {
-    problem =
-        "embeds a plugin, whose code would run as it loads. Allow host code, or build your own";
-  } else if (mentions(errors, "plugin")) {
-    problem = "needs a plugin that is missing or does not load here. Build it again";
-  }
-  throw Error(MTU_BAD_MODEL,
-              "'" + path + "' " + problem + " with mtu-export. TensorRT says: " + errors);
-}
-
-std::string format_version(const ICudaEngine& engine) {
-  std::istringstream lines(engine.getName());
-  for (std::string key, value; std::getline(lines, key, '=') && std::getline(lines, value);) {
-    if (key == kVersionKey) return value;
-  }
-  return "";
 }
 
 class PlanBackend : public Backend {
@@ -118,8 +86,8 @@ class PlanBackend : public Backend {
     if (options.refuse_host_code) runtime->setTempfileControlFlags(0);
     std::unique_ptr<ICudaEngine> engine(
         runtime->deserializeCudaEngine(content.data(), content.size()));
-    if (!engine) refuse_plan(path, options.refuse_host_code);
-    check_format_version(path, format_version(*engine));
+    if (!engine) refuse_plan(path, take_errors(), !options.refuse_host_code);
+    check_format_version(path, metadata(*engine, kVersionKey).value_or(""));
     plan_.emplace(context_, std::move(engine));
     runtime_ = std::move(runtime);
   }
@@ -143,10 +111,6 @@ class PlanBackend : public Backend {
 }  // namespace
 
 std::string take_errors() { return logger().take(); }
-
-bool tells_of_no_memory(const std::string& errors) {
-  return mentions(errors, "out of memory") || mentions(errors, "outofmemory");
-}
 
 }  // namespace mtu::gpu
 

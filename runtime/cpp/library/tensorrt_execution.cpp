@@ -1,10 +1,10 @@
 #include "tensorrt_execution.h"
 
 #include <algorithm>
-#include <cstring>
+#include <sstream>
 
 #include "backend.h"
-#include "cuda/operands.h"
+#include "shared/matching_geometry.h"
 
 namespace mtu::gpu {
 namespace {
@@ -12,7 +12,7 @@ namespace {
 using namespace nvinfer1;
 
 // In a plan with this key, each FP16 input is declared as H×W×C.
-constexpr char kChannelsLastInputs[] = "mtu.channels_last_inputs=";
+constexpr char kChannelsLastInputs[] = "mtu.channels_last_inputs";
 constexpr auto kOwnMemory = ExecutionContextAllocationStrategy::kUSER_MANAGED;
 
 Dims bound(const ICudaEngine& engine, const char* input, OptProfileSelector which) {
@@ -24,11 +24,15 @@ Dims bound(const ICudaEngine& engine, const char* input, OptProfileSelector whic
 }  // namespace
 
 void require(bool succeeded) {
-  if (succeeded) return;
-  const std::string errors = take_errors();
-  if (tells_of_no_memory(errors)) out_of_memory();
-  throw Error(MTU_DEVICE_ERROR,
-              "TensorRT failed. Check the GPU, and the plan with mtu-check. It says: " + errors);
+  if (!succeeded) refuse_step(take_errors());
+}
+
+std::optional<std::string> metadata(const ICudaEngine& engine, const char* key) {
+  std::istringstream lines(engine.getName());
+  for (std::string name, value; std::getline(lines, name, '=') && std::getline(lines, value);) {
+    if (name == key) return value;
+  }
+  return std::nullopt;
 }
 
 Plan::Plan(const Context& home, std::unique_ptr<ICudaEngine> loaded)
@@ -67,15 +71,21 @@ IExecutionContext* Execution::make_context() {
                                                                      : Strategy::kLAZY);
   return plan_.engine->createExecutionContext(config_.get());
 }
+
+bool Execution::can_capture(cudaStream_t stream) const {
+  return specialised_ && context_->isStreamCapturable(stream);
+}
 #else
 IExecutionContext* Execution::make_context() {
   return plan_.engine->createExecutionContext(kOwnMemory);
 }
+
+bool Execution::can_capture(cudaStream_t) const { return true; }
 #endif
 
 void Execution::set_shapes() {
   const ICudaEngine& engine = *plan_.engine;
-  const bool turned = std::strstr(engine.getName(), kChannelsLastInputs);
+  const bool turned = metadata(engine, kChannelsLastInputs).has_value();
   for (int i = 0; i < engine.getNbIOTensors(); ++i) {
     const char* name = engine.getIOTensorName(i);
     if (engine.getTensorIOMode(name) != TensorIOMode::kINPUT) continue;
@@ -83,7 +93,7 @@ void Execution::set_shapes() {
     if (shape.nbDims != 4) continue;
     int64_t* sides =
         shape.d + (turned && engine.getTensorDataType(name) == DataType::kHALF ? 1 : 2);
-    const int scale = sides[0] == plan_.most()[0] ? 1 : cuda::kCell;
+    const int scale = sides[0] == plan_.most()[0] ? 1 : kCell;
     sides[0] = size_[0] / scale, sides[1] = size_[1] / scale;
     require(context_->setInputShape(name, shape));
   }

@@ -3,25 +3,25 @@
 
 #include <NvInferRuntime.h>
 
-#include <array>
 #include <functional>
 #include <memory>
 #include <mutex>
+#include <optional>
 #include <set>
 
 #include "cuda_support.h"
 
 namespace mtu::gpu {
 
-using Size = std::array<int64_t, 2>;  // height and width
-
 // What TensorRT has logged as errors since the last call.
 std::string take_errors();
-bool tells_of_no_memory(const std::string& errors);
 // Throws what TensorRT has logged, unless its call succeeded.
 void require(bool succeeded);
 
-// Made and destroyed while `context` is current. It outlives its executions.
+// A value of the plan's metadata, which is its network's name: a line of KEY=VALUE for each.
+std::optional<std::string> metadata(const nvinfer1::ICudaEngine& engine, const char* key);
+
+// Make and destroy it while `context` is current. It must outlive its executions.
 class Plan {
  public:
   Plan(const Context& context, std::unique_ptr<nvinfer1::ICudaEngine> engine);
@@ -41,17 +41,18 @@ class Plan {
   // See Note [Specialising] in mtu_runtime/_tensorrt/specialising.py.
   std::mutex mutex_;
   std::set<Size> compiled_;
-  const std::shared_ptr<char> executions_ = std::make_shared<char>();  // each holds a copy
+  // Each execution holds a copy, so the use count tells how many there are.
+  const std::shared_ptr<char> executions_ = std::make_shared<char>();
 };
 
-// Made, used and destroyed while the plan's context is current.
+// Make, use and destroy it while the plan's context is current.
 class Execution {
  public:
   Execution(Plan& plan, Size size);
   size_t tensor_bytes(const char* name) const;
   // If kernels are to be compiled for this size, has `trial` enqueue once.
   void specialise(const std::function<void()>& trial);
-  bool can_capture() const { return specialised_; }
+  bool can_capture(cudaStream_t stream) const;
   nvinfer1::IExecutionContext& context() const { return *context_; }
 
  private:

@@ -5,7 +5,6 @@
 #include <map>
 #include <optional>
 
-#include "common/host_frames.h"
 #include "tensorrt/launch.h"
 
 namespace mtu::gpu {
@@ -13,19 +12,8 @@ namespace {
 
 using namespace nvinfer1;
 
-// What the network sees of such frames.
-Size checked_size(const Plan& plan, const Conversion& conversion) {
-  const Size size{conversion.model_height(), conversion.model_width()};
-  const Size least = plan.least(), most = plan.most();
-  if (size[0] < least[0] || size[0] > most[0] || size[1] < least[1] || size[1] > most[1]) {
-    throw Error(MTU_BAD_FRAME, "The frame is " + conversion.size_text() + ", and this plan takes " +
-                                   size_text(least[1], least[0]) + " to " +
-                                   size_text(most[1], most[0]) +
-                                   ". Build one with mtu-export --size " +
-                                   size_text(size[1], size[0]) + ", or choose a scale that fits.");
-  }
-  return size;
-}
+// A plan with this key in its metadata failed its test with CUDA graphs.
+constexpr char kNoCudaGraphs[] = "mtu.no_cuda_graphs";
 
 void copy_rows(const Frame& from, const Frame& to) {
   for (int y = 0; y < from.height; ++y) {
@@ -35,7 +23,7 @@ void copy_rows(const Frame& from, const Frame& to) {
 }
 
 // A push returns its own step's frame, so there is nothing in one session for a copy to overlap,
-// and one CUDA stream does. Sessions overlap each other.
+// and one CUDA stream is enough. Sessions overlap each other.
 class PlanStream : public Stream {
  public:
   PlanStream(Plan& plan, const PlacedFrame& like, FrameOptions frame_options)
@@ -43,8 +31,11 @@ class PlanStream : public Stream {
     const ICudaEngine& engine = *plan.engine;
     own_->queue = make<Queue>(cudaStreamCreateWithFlags, cudaStreamNonBlocking);
     own_->handover = make<Event>(cudaEventCreateWithFlags, cudaEventDisableTiming);
-    Execution& execution = own_->execution.emplace(plan, checked_size(plan, conversion_));
-    can_capture_ = execution.can_capture();
+    own_->finished =
+        make<Event>(cudaEventCreateWithFlags, cudaEventDisableTiming | cudaEventBlockingSync);
+    Execution& execution =
+        own_->execution.emplace(plan, checked_size(conversion_, plan.least(), plan.most()));
+    capturing_ = !metadata(engine, kNoCudaGraphs);
     for (void*& slot : slots_) slot = zeros(execution.tensor_bytes(kFrameInputs[0]));
     for (void*& flag : flags_) flag = zeros(sizeof(int32_t));
     check(cudaMemsetAsync(flags_[true], 1, 1, queue()));
@@ -61,12 +52,14 @@ class PlanStream : public Stream {
     const size_t bytes = like.on_gpu ? sizeof(Inspection) : frame_bytes();
     own_->pinned = make<Pinned>(cudaHostAlloc, bytes, cudaHostAllocDefault);
     staged_.data = static_cast<char*>(zeros(bytes));
-    execution.specialise([&] { require(enqueue(Window{}, true)); });
+    execution.specialise([&] {
+      require(enqueue(Window{}, true));
+      finish();
+    });
   }
 
   ~PlanStream() override {
     const Current current(context_);
-    cudaStreamSynchronize(queue());
     own_.reset();
   }
 
@@ -91,7 +84,7 @@ class PlanStream : public Stream {
       return order(queue(), caller(frame));
     }
     if (!has_plausible_values(frame)) refuse_values();
-    check(cudaStreamSynchronize(queue()));  // the last upload may still read the pinned buffer
+    finish();  // the last upload may still read the pinned buffer
     copy_rows(frame, pinned_frame());
     check(cudaMemcpyAsync(staged_.data, own_->pinned.get(), frame_bytes(), cudaMemcpyHostToDevice,
                           queue()));
@@ -104,7 +97,9 @@ class PlanStream : public Stream {
     // Only steady windows get graphs, for the reasons in mtu_runtime/_tensorrt/steps.py.
     const bool steady = !first && std::adjacent_find(window.begin(), window.end()) == window.end();
     GraphExec& graph = own_->graphs[window[kDelay]];
-    if (steady && !graph && can_capture_) capture(window, graph);
+    if (steady && !graph && capturing_ && own_->execution->can_capture(queue())) {
+      capture(window, graph);
+    }
     if (steady && graph) {
       check(cudaGraphLaunch(graph.get(), queue()));
     } else {
@@ -141,6 +136,12 @@ class PlanStream : public Stream {
     check(cudaStreamWaitEvent(later, own_->handover.get(), 0));
   }
 
+  // Sleeps until the queued work is done. See Note [Waiting] in mtu_runtime/_cuda/driver.py.
+  void finish() const {
+    check(cudaEventRecord(own_->finished.get(), queue()));
+    check(cudaEventSynchronize(own_->finished.get()));
+  }
+
   void launch(FrameJob job) const { check(cuda::launch(cuda::frame_launch(job), &job, queue())); }
 
   void convert_in(const Frame& frame, int slot) const {
@@ -159,7 +160,7 @@ class PlanStream : public Stream {
   void download(size_t bytes) const {
     check(
         cudaMemcpyAsync(own_->pinned.get(), staged_.data, bytes, cudaMemcpyDeviceToHost, queue()));
-    check(cudaStreamSynchronize(queue()));
+    finish();
   }
 
   void inspect(const Frame& frame, Thumbnail* thumbnail) const {
@@ -193,16 +194,20 @@ class PlanStream : public Stream {
     const bool ended = cudaStreamEndCapture(queue(), &captured) == cudaSuccess;
     const Graph graph(captured);
     cudaGraphExec_t ready = nullptr;
-    can_capture_ = enqueued && ended && cudaGraphInstantiate(&ready, captured, 0) == cudaSuccess;
-    if (can_capture_) return result.reset(ready);
+    capturing_ = enqueued && ended && cudaGraphInstantiate(&ready, captured, 0) == cudaSuccess;
+    if (capturing_) return result.reset(ready);
     cudaGetLastError();
     take_errors();
   }
 
-  // Together, so that all of it can be freed while its GPU is current.
+  // These are kept together, so that all can be freed while their GPU is current.
   struct Owned {
+    ~Owned() {
+      if (queue) cudaStreamSynchronize(queue.get());  // queued work may still use the rest
+    }
+
     Queue queue;
-    Event handover;
+    Event handover, finished;
     Pinned pinned;
     std::vector<Memory> memory;
     std::optional<Execution> execution;
@@ -215,8 +220,8 @@ class PlanStream : public Stream {
   void *slots_[kSlots], *flags_[2], *workspace_;
   std::map<std::string, std::array<void*, 2>, std::less<>> outputs_;
   std::vector<const char*> state_inputs_;
-  Frame staged_;  // on the GPU: a host frame on its way, or an Inspection
-  bool can_capture_ = true;
+  Frame staged_;    // on the GPU: a host frame on its way, or an Inspection
+  bool capturing_;  // it ends at the first capture that fails
 };
 
 }  // namespace

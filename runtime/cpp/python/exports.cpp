@@ -97,7 +97,7 @@ void mtu_share_end_step(MemoryShare* share) { share->end_step(); }
 
 // The GPU's launches.
 size_t mtu_workspace_bytes(const cuda::Operands* operands) { return workspace_bytes(*operands); }
-int mtu_plan_launches(const cuda::Operands* operands, cuda::Launch* launches) {
+int mtu_matching_launches(const cuda::Operands* operands, cuda::Launch* launches) {
   return matching_launches(*operands, launches);
 }
 void mtu_frame_launch(const FrameJob* job, cuda::Launch* launch) {

@@ -54,7 +54,7 @@ class CacheFile:
             return
         try:
             _trim(self._folder, MOST_BYTES - len(content))
-            write_whole(self._folder / self._name, self._sealed(content))
+            write_whole(self._folder / self._name, self._sealed(content), follow_link=False)
         except (OSError, MtuError) as error:
             warnings.warn(f"The next run will start slowly too. {error}", stacklevel=1)
 

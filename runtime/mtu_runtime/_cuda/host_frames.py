@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from .._native.library import library
+from .._native.library import usable_cores
 
 _BYTES_FOR_EACH_THREAD = 2**22  # a smaller share is copied before another thread has woken
 _MOST_THREADS = 4  # more would only wait for the memory
@@ -23,7 +23,7 @@ class FrameCopier:
 
     def __init__(self, frame_bytes: int) -> None:
         self._bytes = frame_bytes
-        cores = int(library().mtu_usable_cores())
+        cores = usable_cores()
         self._threads = max(min(frame_bytes // _BYTES_FOR_EACH_THREAD, cores, _MOST_THREADS), 1)
         self._helpers = ThreadPoolExecutor(_MOST_THREADS - 1, "mtu-copy")  # they start when needed
         self._spares: deque[np.ndarray] = deque(maxlen=_MOST_SPARES)

@@ -5,60 +5,37 @@ import threading
 from collections.abc import Iterable
 from typing import Any
 
-from .._native.conversion import FrameJob
+from .._native.declarations import FrameJob, Launch, Operands
 from .._native.library import library
 from .compiler import compile_kernels
 from .driver import call, compute_capability
 
-_MOST_LAUNCHES = 3
+_MOST_LAUNCHES = 3  # kMostLaunches in plugins/cuda/launches.h
 
-_libraries: dict[int, Any] = {}  # by architecture; they belong to no context, and hold only code
+# The loaded code for each architecture. It belongs to no context, so it outlasts every engine.
+_libraries: dict[int, Any] = {}
 _kernels: dict[tuple[int, str], Any] = {}
 _loading = threading.Lock()
 
 
-class Operands(ctypes.Structure):
-    """Operands in plugins/cuda/operands.h."""
-
-    _fields_ = (
-        ("features", ctypes.c_void_p * 2),
-        ("detail", ctypes.c_void_p * 2),
-        *((name, ctypes.c_void_p) for name in ("first", "warped", "displacement", "workspace")),
-        *(
-            (name, ctypes.c_int)
-            for name in ("rows", "columns", "feature_channels", "detail_channels")
-        ),
-        ("half", ctypes.c_int),
-        ("channels_last", ctypes.c_int),
-    )
-
-
-class _Launch(ctypes.Structure):
-    """Launch in plugins/cuda/launches.h."""
-
-    _fields_ = (("kernel", ctypes.c_char_p), ("grid", ctypes.c_uint * 3), ("block", ctypes.c_uint))
-
-
 def workspace_bytes(operands: Operands) -> int:
-    function = library().mtu_workspace_bytes
-    function.restype = ctypes.c_size_t
-    return int(function(ctypes.byref(operands)))
+    return int(library().mtu_workspace_bytes(operands))
 
 
 def launch_matching(operands: Operands, stream: int) -> None:
-    launches = (_Launch * _MOST_LAUNCHES)()
-    for launch in launches[: library().mtu_plan_launches(ctypes.byref(operands), launches)]:
+    launches = (Launch * _MOST_LAUNCHES)()
+    for launch in launches[: library().mtu_matching_launches(operands, launches)]:
         _launch(launch, operands, stream)
 
 
 def launch_frame_jobs(jobs: Iterable[FrameJob], stream: int) -> None:
     for job in jobs:
-        launch = _Launch()
-        library().mtu_frame_launch(ctypes.byref(job), ctypes.byref(launch))
+        launch = Launch()
+        library().mtu_frame_launch(job, launch)
         _launch(launch, job, stream)
 
 
-def _launch(launch: _Launch, argument: ctypes.Structure, stream: int) -> None:
+def _launch(launch: Launch, argument: ctypes.Structure, stream: int) -> None:
     function = call("cuKernelGetFunction", _kernel(launch.kernel.decode()))
     parameters = (ctypes.c_void_p * 1)(ctypes.addressof(argument))
     address = ctypes.addressof(parameters)

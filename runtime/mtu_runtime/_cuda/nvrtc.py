@@ -19,6 +19,7 @@ from .probe import OLDEST_CUDA, find_driver, install_advice
 _NEWEST_CUDA = 13
 _ON_WINDOWS = sys.platform == "win32"
 _LIBRARY_FOLDERS = ("lib", "lib64", "bin", "bin/x64", "bin/x86_64")
+_SYSTEM_HEADERS = Path("/usr/include")
 _OUTPUTS = ("CUBIN", "PTX", "ProgramLog")
 # Each function returns an nvrtcResult, which is zero for success.
 _ARGUMENTS: dict[str, list[type]] = {
@@ -106,8 +107,8 @@ def _installations(major: int) -> Iterator[tuple[Path, Path]]:
         if (headers / "cuda_fp16.h").exists():
             libraries = (home / folder / name for folder in _LIBRARY_FOLDERS)
             yield from ((library, headers) for library in libraries if library.exists())
-    if (headers := Path("/usr/include")).joinpath("cuda_fp16.h").exists():
-        yield Path(name), headers  # a distribution's package, which the loader finds
+    if (_SYSTEM_HEADERS / "cuda_fp16.h").exists():
+        yield Path(name), _SYSTEM_HEADERS  # a distribution's package, which the loader finds
 
 
 def _homes(major: int) -> Iterator[tuple[Path, Path]]:

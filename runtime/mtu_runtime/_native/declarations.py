@@ -207,9 +207,14 @@ SIGNATURES: dict[str, tuple[Any, ...]] = {
     "mtu_share_begin_step": (_STATUS, _ADDRESS),
     "mtu_share_end_step": (None, _ADDRESS),
     # The GPU's launches
-    "mtu_workspace_bytes": (c_size_t, _ADDRESS),
-    "mtu_plan_launches": (c_int, _ADDRESS, _ADDRESS),
-    "mtu_frame_launch": (None, POINTER(FrameJob), _ADDRESS),
+    "mtu_workspace_bytes": (c_size_t, POINTER(Operands)),
+    "mtu_matching_launches": (c_int, POINTER(Operands), POINTER(Launch)),
+    "mtu_frame_launch": (None, POINTER(FrameJob), POINTER(Launch)),
+    # TensorRT's plans
+    "mtu_tells_of_no_memory": (c_int, c_char_p),
+    "mtu_refuse_step": (_STATUS, c_char_p),
+    "mtu_refuse_plan": (_STATUS, c_char_p, c_char_p, c_int),
+    "mtu_check_plan_size": (_STATUS, _CONVERSION, c_int, c_int, c_int, c_int),
     # Colour conversion, for mtu_video
     "mtu_convert_colour": (None, POINTER(Picture), _ADDRESS, _ADDRESS),
     # Convolutions, for mtu_train

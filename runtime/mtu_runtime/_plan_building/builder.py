@@ -7,13 +7,13 @@ from typing import Any
 
 import onnx
 import onnx.inliner
-from rich.progress import Progress, TaskID
 
 from .._core.cache import CacheFile
-from .._core.console import progress_bar
 from .._core.errors import ModelError, MtuError
+from .._core.progress import Display, progress_display
 from .._cuda.driver import Resources, compute_capability, gpu_identity
 from .._cuda.faults import MachineError, out_of_memory
+from .._native.library import library
 from .._native.model_format import resolved_shape
 from .._tensorrt.library import is_rtx, logger, take_errors, tensorrt, tensorrt_name
 from .._tensorrt.plan import (
@@ -21,7 +21,6 @@ from .._tensorrt.plan import (
     NO_CUDA_GRAPHS,
     NO_PLUGIN,
     plan_name,
-    tells_of_no_memory,
 )
 from .._tensorrt.plugin import CHANNELS_LAST, KINDS, register_plugins
 from .._tensorrt.requirements import builds_with_no_gpu, require_gpu
@@ -69,7 +68,7 @@ def build(
             _configure_rtx(config, compute_capability(gpu) if on_gpu else None)
         else:
             stack.enter_context(_timing_cache(config, gpu))
-        progress = stack.enter_context(progress_bar("steps"))
+        progress = stack.enter_context(progress_display("steps"))
         monitor = config.progress_monitor = _monitor(progress, sizes)
         plan = builder.build_serialized_network(network, config)
         if plan is None:
@@ -111,7 +110,7 @@ def _parse_failure(reason: str) -> ModelError:
 
 
 def _build_failure(reason: str) -> MtuError:
-    if tells_of_no_memory(reason):
+    if library().mtu_tells_of_no_memory(reason.encode()):
         return out_of_memory()
     return ModelError(
         f"TensorRT cannot build the plan ({reason}). Use smaller frames, or another TensorRT."
@@ -130,14 +129,14 @@ def input_shapes(model: onnx.ModelProto, sizes: SizeRange) -> dict[str, list[lis
     }
 
 
-def _load_plugin(config: Any, library: Path | None) -> None:
-    if library is None:
+def _load_plugin(config: Any, path: Path | None) -> None:
+    if path is None:
         register_plugins()
-    elif tensorrt().get_plugin_registry().load_library(str(library)):
-        config.plugins_to_serialize = [str(library)]
+    elif tensorrt().get_plugin_registry().load_library(str(path)):
+        config.plugins_to_serialize = [str(path)]
     else:
         raise BadInputError(
-            f"TensorRT cannot load the plugin '{library}'. Give libmtu_tensorrt_plugin.so, built "
+            f"TensorRT cannot load the plugin '{path}'. Give libmtu_tensorrt_plugin.so, built "
             f"with the SDK of {tensorrt_name()}."
         )
 
@@ -184,7 +183,7 @@ def _timing_cache(config: Any, gpu: int) -> Iterator[None]:
     stored.write(bytes(config.get_timing_cache().serialize()))
 
 
-def _monitor(progress: Progress, sizes: SizeRange) -> Any:
+def _monitor(progress: Display, sizes: SizeRange) -> Any:
     height, width = sizes.most
     one_size = sizes.least == sizes.most
     title = f"Building a plan for {width}x{height}" if one_size else "Building a plan"
@@ -194,7 +193,7 @@ def _monitor(progress: Progress, sizes: SizeRange) -> Any:
         def __init__(self) -> None:
             base.__init__(self)
             self.whole = progress.add_task(title, total=None)
-            self.phases: dict[str, TaskID] = {}
+            self.phases: dict[str, Any] = {}
 
         def phase_start(self, name: str, parent: str | None, steps: int) -> None:
             self.phases[name] = progress.add_task(name, total=steps)

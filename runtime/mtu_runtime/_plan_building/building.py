@@ -16,7 +16,7 @@ from .._cuda.probe import install_advice
 from .._native.library import installed_file
 from .._tensorrt.requirements import builds_with_no_gpu
 from .child import in_child
-from .inputs import BadInputError, calls_plugin
+from .inputs import BadInputError, calls_plugin, require_fitting_size
 from .self_test import verify_plan
 from .sizes import Size, SizeRange
 
@@ -62,9 +62,8 @@ def default_plugin() -> Path | None:
 
 
 def require_builder() -> None:
-    for package in ("onnx", "filelock"):
-        if not importlib.util.find_spec(package):
-            raise DeviceError(f"Building a plan needs {package}. {install_advice()}")
+    if not importlib.util.find_spec("onnx"):
+        raise DeviceError(f"Building a plan needs onnx. {install_advice()}")
 
 
 def make_plan(
@@ -108,10 +107,11 @@ def best_plan(
         content = build_plan(model, sizes, gpu=gpu, plugin=plugin, use_plugin=with_plugin)
         if builds_with_no_gpu():
             return NewPlan(content, with_plugin)
-        # The greatest size is left out, since a GPU too small for it can still use the plan.
-        tested_sizes = tuple(dict.fromkeys((sizes.least, sizes.tuned)))
-        return tested(NewPlan(content, with_plugin, tested_sizes), model, gpu=gpu, threads=threads)
+        untested = NewPlan(content, with_plugin, sizes.to_test())
+        return tested(untested, model, gpu=gpu, threads=threads)
 
+    require_builder()
+    require_fitting_size(model, sizes)
     if not (use_plugin and calls_plugin(model)):
         return attempt(with_plugin=False)
     try:

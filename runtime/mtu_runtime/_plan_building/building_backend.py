@@ -2,6 +2,7 @@
 
 import hashlib
 import threading
+import warnings
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -9,7 +10,8 @@ from .._core.errors import DeviceError, ModelError
 from .._core.version import __version__
 from .._cuda.driver import gpu_identity
 from .._native.frames import FrameForm
-from .._onnx.backend import OnnxBackend
+from .._onnx.backend import cpu_backend
+from .._onnx.model import read_onnx
 from .._tensorrt.backend import GpuBackend, PlanBackend
 from .._tensorrt.library import tensorrt_name
 from .._tensorrt.requirements import require_gpu
@@ -26,11 +28,13 @@ class BuildingBackend(GpuBackend):
         require_gpu(gpu)
         require_builder()
         self._path, self._threads = path, threads
-        self._model = path.read_bytes()  # once, in case the file changes while we run
+        self._model = read_onnx(path).content  # once, in case the file changes while we run
         self._digest = hashlib.sha256(self._model).digest()
         # Loading the file on the CPU refuses a bad one in the same words as every other device.
-        with closing(OnnxBackend(path, gpu=None, threads=1, native=True)) as on_cpu:
+        with closing(cpu_backend(path, threads=1)) as on_cpu:
             super().__init__(on_cpu.info, gpu)
+            if on_cpu.notice:
+                warnings.warn(on_cpu.notice, stacklevel=1)
         self._plans: dict[Size, PlanBackend] = {}
         self._lock = threading.Lock()
 

@@ -59,7 +59,7 @@ def _split_merges(graph: onnx.GraphProto) -> None:
         graph.node.insert(place, helper.make_node("Add", [f"{total}.1", f"{total}.0"], [total]))
         for index, (source, half) in enumerate(zip(joint.input, halves, strict=True)):
             graph.initializer.append(numpy_helper.from_array(half, f"{weight}.{index}"))
-            inputs = [source, f"{weight}.{index}", *[bias] * index]
+            inputs = [source, f"{weight}.{index}", *([bias] if index else [])]  # one bias in all
             part = helper.make_node("Conv", inputs, [f"{total}.{index}"])
             part.attribute.extend(merge.attribute)
             graph.node.insert(place, part)

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 from .._core.errors import DeviceError, MtuError
+from .._core.progress import with_this_display
 from .._cuda.faults import MachineError, NotTriedError
 
 Result = TypeVar("Result")
@@ -30,7 +31,7 @@ def in_child(job: Callable[[], Result], doing: str) -> Result:
     """Return what `job` returns, or raise its MtuError. The job and its result must pickle."""
     with tempfile.TemporaryDirectory(prefix="mtu-") as name:
         folder = Path(name)
-        (folder / "job").write_bytes(pickle.dumps(job))
+        (folder / "job").write_bytes(pickle.dumps(with_this_display(job)))
         status = subprocess.run(
             [_python(), "-c", _START, name, *map(os.path.abspath, sys.path)],
             env=_environment(folder),

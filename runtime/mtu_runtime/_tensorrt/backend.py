@@ -5,10 +5,11 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
-from .._core.errors import FrameError
 from .._cuda.device_frames import device_frame
 from .._cuda.driver import Resources
+from .._native.conversion import Conversion
 from .._native.frames import Frame, FrameForm, host_frame
+from .._native.library import check, library
 from .._native.model_format import CELL, FRAME_INPUTS, ModelInfo
 from .library import tensorrt_name
 from .plan import NO_CUDA_GRAPHS, NO_PLUGIN, Plan
@@ -79,16 +80,8 @@ class PlanBackend(GpuBackend):
 
     def open(self, form: FrameForm) -> GpuStream:
         least, most = self.size_range()
-        if not all(
-            low <= side <= high for low, side, high in zip(least, form.padded, most, strict=True)
-        ):
-            sizes = dict.fromkeys(f"{width}x{height}" for height, width in (least, most))
-            full, small = f"{form.width}x{form.height}", "{1}x{0}".format(*form.small)
-            scaled = "" if small == full else f", scaled to {small}"
-            raise FrameError(
-                f"The frame is {full}{scaled}, and this plan takes {' to '.join(sizes)}. "
-                f"Build one with mtu-export --size {small}, or choose a scale that fits."
-            )
+        conversion = Conversion(form, overlapping=True)
+        check(library().mtu_check_plan_size(conversion.raw, *least, *most))
         shapes = {}
         for name in self._plan.inputs:
             largest = self._plan.shape_range(name)[1]

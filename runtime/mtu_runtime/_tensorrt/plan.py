@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-import re
+import os
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,8 @@ import numpy as np
 from .._core.cache import CacheFile
 from .._core.errors import DeviceError, ModelError, MtuError
 from .._cuda.driver import Resources, call, gpu_identity
-from .._cuda.faults import MachineError, out_of_memory
+from .._cuda.faults import MachineError
+from .._native.library import error_of, library
 from .library import is_rtx, logger, take_errors, tensorrt, tensorrt_name
 from .plugin import register_plugins
 from .requirements import require_gpu
@@ -28,8 +29,6 @@ TO_LAST, TO_FIRST = (0, 2, 3, 1), (0, 3, 1, 2)
 
 _NUMPY_TYPES = {"FLOAT": np.float32, "HALF": np.float16, "INT32": np.int32}
 _CHANNEL_GROUP = 8  # of the HWC8 format
-_OUT_OF_MEMORY = re.compile(r"out ?of ?memory", re.IGNORECASE)
-_HOST_CODE = re.compile(r"plugin library requires|host ?(executable )?code", re.IGNORECASE)
 
 
 def plan_name(metadata: dict[str, str]) -> str:
@@ -87,7 +86,7 @@ class Plan:
                 held.append(_runtime(allow_host_code))
                 held.append(held[0].deserialize_cuda_engine(content))
                 if self.engine is None:
-                    raise _refusal(path, take_errors(), allow_host_code)
+                    raise _refusal(path, allow_host_code)
                 self._read_interface()
                 held.append(self._make_specialiser(content) if is_rtx() else None)
         except BaseException:
@@ -222,36 +221,14 @@ def _runtime(allow_host_code: bool) -> Any:
     return runtime
 
 
-def tells_of_no_memory(errors: str) -> bool:
-    return bool(_OUT_OF_MEMORY.search(errors))
-
-
 def _failure() -> DeviceError:
-    reason = take_errors()
-    if tells_of_no_memory(reason):
-        return out_of_memory()
-    return DeviceError(f"TensorRT failed ({reason}). Check the GPU, and the plan with mtu-check.")
+    errors = take_errors().encode()
+    kind = MachineError if library().mtu_tells_of_no_memory(errors) else DeviceError
+    return kind(str(error_of(library().mtu_refuse_step(errors))))
 
 
-def _refusal(path: Path, reason: str, allow_host_code: bool) -> MtuError:
-    if tells_of_no_memory(reason):
-        return out_of_memory()
-    if not allow_host_code and _HOST_CODE.search(reason):
-        return ModelError(
-            f"'{path}' embeds a plugin, whose code would run as it loads. Pass "
-            "allow_host_code=True if you trust the file, or build your own with mtu-export."
-        )
-    if re.match(r"\d+: Cuda", reason.partition("Error Code ")[2]):  # as the first of its errors
-        return MachineError(
-            "TensorRT cannot use the GPU. Check nvidia-smi, and update the driver. TensorRT says: "
-            f"{reason}"
-        )
-    if "plugin" in reason.lower():
-        return ModelError(
-            f"'{path}' needs a plugin that is missing or does not load here. Build it again with "
-            f"this release's mtu-export. TensorRT says: {reason}"
-        )
-    return ModelError(
-        f"'{path}' is damaged, or is from another TensorRT version or GPU. Build it again on this "
-        f"machine with mtu-export. TensorRT says: {reason}"
-    )
+def _refusal(path: Path, allow_host_code: bool) -> MtuError:
+    """Why a plan did not load, by the rules in runtime/cpp/common/model/plan_rules.h."""
+    errors = take_errors().encode()
+    error = error_of(library().mtu_refuse_plan(os.fsencode(path), errors, bool(allow_host_code)))
+    return error if isinstance(error, ModelError) else MachineError(str(error))

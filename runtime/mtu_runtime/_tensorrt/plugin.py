@@ -7,13 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from .._cuda.kernels import Operands, launch_matching, workspace_bytes
-from .._native.model_format import CELL, PLUGIN_NAMESPACE, PLUGIN_VERSION
+from .._cuda.kernels import launch_matching, workspace_bytes
+from .._native.declarations import Operands
+from .._native.model_format import (
+    CELL,
+    MATCH_WINDOW,
+    PLUGIN_NAMESPACE,
+    PLUGIN_VERSION,
+    SEARCH_RADIUS,
+)
 from .library import tensorrt
 
 _GEOMETRY = {
     name: np.array([value], np.int32)
-    for name, value in (("cell", CELL), ("radius", 10), ("window", 5))
+    for name, value in (("cell", CELL), ("radius", SEARCH_RADIUS), ("window", MATCH_WINDOW))
 }
 
 
@@ -36,11 +43,11 @@ KINDS = {
     kind.name: kind
     for kind in (_Kind("CorrelationArgmaxWarp", True, 4, 2), _Kind("SharedWarp", False, 2, 0))
 }
-CHANNELS_LAST = "ChannelsLast"  # after the name of a kind that is turned
+CHANNELS_LAST = "ChannelsLast"  # the suffix of a kind that takes H×W×C images
 
 
 def register_plugins() -> None:
-    """Unless the C++ library's creators are there already."""
+    """Register the Python plugins, unless the C++ ones are registered already."""
     registry = tensorrt().get_plugin_registry()
     present = {(creator.plugin_namespace, creator.name) for creator in registry.all_creators}
     for creator in creators():
@@ -50,7 +57,7 @@ def register_plugins() -> None:
 
 @cache
 def creators() -> list[Any]:
-    """Cached also because the registry holds no reference to them."""
+    """The plugins' creators. The cache also keeps them alive, which the registry does not."""
     trt = tensorrt()
     bases = (trt.IPluginV3, trt.IPluginV3OneCore, trt.IPluginV3OneBuild, trt.IPluginV3OneRuntime)
 
@@ -65,7 +72,7 @@ def creators() -> list[Any]:
         return Operands(
             rows=height // CELL,
             columns=width // CELL,
-            feature_channels=kind.planar(shapes[0])[1] * kind.matches,
+            feature_channels=kind.planar(shapes[0])[1] if kind.matches else 0,
             detail_channels=channels,
             half=leader.type == trt.DataType.HALF,
             channels_last=kind.turned or leader.format == trt.TensorFormat.HWC8,
@@ -95,7 +102,7 @@ def creators() -> list[Any]:
             """The kernels take every size as it comes."""
 
         def set_tactic(self, tactic: int) -> None:
-            """There is only one."""
+            """The plugin has only one way to run."""
 
         def get_output_data_types(self, types: Sequence[Any]) -> list[Any]:
             return [types[0], trt.DataType.INT32][: self.num_outputs]

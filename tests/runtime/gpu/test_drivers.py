@@ -1,6 +1,7 @@
 """The real TensorRT libraries over a stub driver: what is refused before they could crash."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,18 +13,28 @@ import pytest
 
 from mtu_export._graph import export_step
 from mtu_runtime._cuda import probe
-from mtu_runtime._plan_building.building import SizeRange, build_plan
+from mtu_runtime._plan_building.building import build_plan
 from mtu_runtime._plan_building.child import in_child
+from mtu_runtime._plan_building.sizes import SizeRange
 from support.build_log import targets_for
 from support.newer_headers import PLUGIN
 from support.tools import BUILDS, ROOT, compile_cpp, execute, need_folder, need_module
 
-pytestmark = pytest.mark.usefixtures("without_gpu")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_gpu")]
 
 OPEN_IN_PYTHON = """
 import sys, mtu_runtime
 try:
     mtu_runtime.Engine(sys.argv[1], allow_host_code=sys.argv[2] == "allow", gpu=1)
+except mtu_runtime.MtuError as error:
+    print(error)
+"""
+MAKE_PLAN = """
+import pathlib, sys, mtu_runtime
+from mtu_runtime.internal.plans import SizeRange, make_plan
+model, plugin = map(pathlib.Path, sys.argv[1:])
+try:
+    make_plan(model.read_bytes(), SizeRange.only((8, 8)), gpu=1, plugin=plugin)
 except mtu_runtime.MtuError as error:
     print(error)
 """
@@ -107,6 +118,15 @@ def test_embedded_code_runs_only_where_it_is_allowed(open_plan, announcing_plan)
 def test_guard_lets_a_plan_with_no_code_go_on_to_the_gpu(open_plan, plain_plan):
     message = open_plan(plain_plan, "refuse").stdout
     assert message.startswith("TensorRT cannot use the GPU")  # and does not call the plan damaged
+
+
+def test_plan_with_its_plugin_is_built_in_one_context_and_tested_in_another(
+    stubbed, small_onnx, rtx_build
+):
+    result = stubbed(sys.executable, "-c", MAKE_PLAN, small_onnx, rtx_build / PLUGIN)
+    assert result.stdout.startswith("TensorRT cannot use the GPU"), result.stdout
+    holds = re.findall(r"driver: (retain|release) 1", result.stderr)
+    assert holds == ["retain", "retain", "release"]  # the builder's lasts until its process ends
 
 
 def test_damaged_plan_is_called_so(open_plan, tmp_path):

@@ -3,12 +3,15 @@
 import gc
 import inspect
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from mtu_runtime import DeviceError, Engine, FrameError, Session
+from mtu_runtime._cuda import host_frames
+from mtu_runtime._cuda.host_frames import FrameCopier
 from support.libraries import pushed
 from support.models import as_type, panning, saved_onnx, two_shots
 
@@ -45,6 +48,28 @@ def test_nothing_is_allocated_for_each_frame(plan, fake_gpu):
         for name in fake_gpu.calls - before
         if "Alloc" in name or "Create" in name or "Capture" in name
     ]
+
+
+def test_result_is_reused_only_once_no_view_of_it_is_left():
+    copier, frames = FrameCopier(36 * 48 * 3), panning(3)
+    first = copier.copy_of(frames[0])
+    address, corner = first.ctypes.data, first[:2, :2].T
+    del first
+    second = copier.copy_of(frames[1])
+    np.testing.assert_array_equal(corner, frames[0][:2, :2].T)
+    del corner
+    decoy = np.empty_like(second)  # it would take the memory, had that been freed
+    assert copier.copy_of(frames[2]).ctypes.data == address != decoy.ctypes.data
+    assert second.flags.writeable and second.flags.c_contiguous
+
+
+def test_frames_copied_on_several_threads_are_whole(plan, on_cpu, monkeypatch):
+    monkeypatch.setattr(host_frames, "_BYTES_FOR_EACH_THREAD", 100)
+    monkeypatch.setattr(host_frames, "usable_cores", lambda: 8)
+    frames = [frame[::-1] for frame in as_type(panning(7, 35, 41), np.uint16)]
+    with Session(plan) as session:
+        np.testing.assert_array_equal(list(session.process(frames)), on_cpu(frames))
+        assert any(thread.name.startswith("mtu-copy") for thread in threading.enumerate())
 
 
 def test_later_clips_and_other_sessions_are_as_fresh_ones(plan, on_cpu):

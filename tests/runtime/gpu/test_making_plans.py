@@ -9,9 +9,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 
-from mtu_runtime import DeviceError, Engine, ModelError, Session
+from mtu_export._portable import portable
+from mtu_runtime import DeviceError, Engine, FrameError, ModelError, Session
 from mtu_runtime._cuda.faults import NotTriedError
 from mtu_runtime._plan_building import building
 from mtu_runtime._plan_building.child import in_child
@@ -64,10 +66,10 @@ def file_to_delete(message):
     return Path(re.search(r"to try again sooner, delete '(.*)'", str(message))[1])
 
 
-def test_plan_for_a_range_is_tested_at_its_least_and_tuned_sizes(model, fake_gpu):
-    made = make_plan(model.read_bytes(), SizeRange((8, 8), (12, 16), (64, 64)), gpu=0)
-    assert made.tested_sizes == ((8, 8), (12, 16)) and made.has_plugin and not made.notices
-    assert fake_gpu.trt.compilations == [(8, 8), (12, 16)] and fake_gpu.leaks() == 0
+def test_plan_for_a_range_is_tested_at_two_sizes(model, fake_gpu):
+    made = make_plan(model.read_bytes(), SizeRange((8, 8), (12, 16), (16, 24)), gpu=0)
+    assert made.tested_sizes == ((12, 16), (16, 24)) and made.has_plugin and not made.notices
+    assert fake_gpu.trt.compilations == [(12, 16), (16, 24)] and fake_gpu.leaks() == 0
 
 
 def test_plan_built_with_no_gpu_says_that_it_is_untested(model, fake_gpu):
@@ -109,6 +111,15 @@ def test_failing_plugin_gives_way_to_the_bodies_for_a_day(model, builds, fake_gp
     wait(25 * HOUR)
     restore_with_no_warning(model)
     assert builds == [True, False, True]
+
+
+def test_portable_file_is_built_as_it_is_and_only_at_its_own_size(model, builds):
+    onnx.save(portable(onnx.load(model), size=(8, 8)), model)
+    with pytest.warns(UserWarning, match="ordinary file"):
+        np.testing.assert_array_equal(restore(model), restore(model, "cpu"))
+        with pytest.raises(FrameError, match="fixed at 8x8"):
+            Session(model, device="tensorrt").push(panning(1, 12, 8)[0])
+    assert builds == [False]
 
 
 def test_model_with_no_matching_is_not_built_twice(builds, fake_gpu, tmp_path):

@@ -13,12 +13,15 @@ import pytest
 from mtu_export._checkpoint import save_model
 from mtu_export._graph import export_step
 from mtu_runtime import DeviceError, Engine, ModelError
-from mtu_runtime._plan_building.building import SizeRange, build_plan
+from mtu_runtime._plan_building.building import build_plan, make_plan
 from mtu_runtime._plan_building.child import in_child
+from mtu_runtime._plan_building.sizes import ANY_UP_TO_1080P, SizeRange
 from support.build_log import logged_build
 from support.models import random_model
 from support.newer_headers import PLUGIN, build_for_newer
 from support.tools import execute, need_folder, need_module
+
+pytestmark = pytest.mark.slow
 
 LOAD_PLUGIN = """
 import json, sys, tensorrt_lean_bindings as trt
@@ -56,7 +59,8 @@ def rtx():
 )
 def test_builds_a_bare_plan(command, request, stacks, fp16, fixed, in_cpp):
     save_model(random_model(stacks, 26, 1), Path("m.safetensors"))
-    options = ["--fp16"] * fp16 + ["--size", "318x180"] * fixed
+    options = ["--fp16"] if fp16 else []
+    options += ["--size", "318x180"] if fixed else []
     options += ["--plugin", request.getfixturevalue("rtx_build") / PLUGIN] if in_cpp else []
     outcome = command("export", "--checkpoint", "m.safetensors", *options)
     assert ("frames of 320x180." if fixed else "32x32 to 1920x1920") in outcome.err
@@ -67,13 +71,27 @@ def test_builds_a_bare_plan(command, request, stacks, fp16, fixed, in_cpp):
         assert (b"getCreators" in plan) == in_cpp
 
 
-def test_build_fails_when_the_plugin_is_not_taken(small_model):
-    model = export_step(small_model, fp16=True)
+def with_unknown_plugin(model):
     for attribute in (attribute for node in model.graph.node for attribute in node.attribute):
         if attribute.name == "plugin_version":
             attribute.s = b"9"
+    return model.SerializeToString()
+
+
+def test_build_fails_when_the_plugin_is_not_taken(small_model):
+    model = with_unknown_plugin(export_step(small_model, fp16=True))
     with pytest.raises(ModelError, match="did not take the MTU plugin"):
-        build_plan(model.SerializeToString(), SizeRange.only((64, 64)), plugin=None, gpu=0)
+        build_plan(model, SizeRange.only((64, 64)), plugin=None, gpu=0)
+
+
+@pytest.mark.usefixtures("without_gpu")
+@pytest.mark.parametrize("fp16", [True, False])
+def test_plan_is_built_from_the_bodies_when_the_plugin_is_not_taken(fp16):
+    model = with_unknown_plugin(export_step(random_model(3, 6, 0), fp16=fp16))
+    sizes = ANY_UP_TO_1080P if fp16 else SizeRange.only((64, 64))
+    made = make_plan(model, sizes, gpu=0)
+    assert "did not take the MTU plugin" in made.notices[0] and "untested" in made.notices[1]
+    assert b"mtu.no_plugin=true" in made.content and b"plugin_version" not in made.content
 
 
 def kernels_of(log):

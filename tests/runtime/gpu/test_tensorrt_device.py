@@ -3,6 +3,7 @@
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ import pytest
 from mtu_runtime import DeviceError, Engine, ModelError, Session
 from mtu_runtime._core import cache
 from mtu_runtime._core.cache import CacheFile
-from mtu_runtime._plan_building import building, building_backend, self_test
+from mtu_runtime._onnx import cpu_comparison
+from mtu_runtime._onnx.backend import cpu_backend
+from mtu_runtime._plan_building import building, building_backend
 from support.media import make_video
 from support.models import panning, random_model, saved_onnx
 
@@ -152,7 +155,8 @@ def test_a_small_frame_stands_for_every_pixel_of_a_large_one(
         write(self, name, address, result)
 
     monkeypatch.setattr(IExecutionContext, "_write", spoil)
-    assert self_test._twins(700)[0] < 700 - 2 * 96
+    with closing(cpu_backend(model)) as cpu:
+        assert cpu_comparison._stand_in_size(cpu, (8, 700))[1] < 700 - 2 * 96
     if corner_is_wrong:
         with pytest.raises(DeviceError, match="fails its test"):
             restore(model, [np.zeros((8, 700, 3), np.uint8)])

@@ -1,4 +1,0 @@
-// Moved. Nothing new should include this.
-#pragma once
-
-#include "common/frames/host_frames.h"
