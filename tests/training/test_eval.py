@@ -8,7 +8,8 @@ import skimage.data
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from mtu_train._scoring import metrics
-from mtu_train._scoring.on_video import video_report
+from mtu_train._scoring.feature_matches import MatchCounter, summary
+from mtu_train._scoring.on_video import ScoredVideo, quick_gain, video_report
 from mtu_train._scoring.references import aligned_reference
 from support.media import write_frames
 from support.models import panning, saved_onnx
@@ -80,8 +81,9 @@ class Changing:
         self.held.append(frame)
         return [self.change(self.held.pop(0))] if len(self.held) > 2 else []
 
-    def reset(self):
-        self.held = []
+    def flush(self):
+        last, self.held = self.held, []
+        return [*map(self.change, last)]
 
 
 def test_video_gain_is_near_the_true_gain(shaken):
@@ -91,19 +93,22 @@ def test_video_gain_is_near_the_true_gain(shaken):
     def half_way(frame):
         return (frame + min(truths.values(), key=lambda truth: np.abs(truth - frame).sum())) / 2
 
-    report = video_report(Changing(half_way), path)
+    report = video_report(Changing(half_way), ScoredVideo(path))
     assert [row["frame"] for row in report["scored"]] == list(BLURRY)
     assert 4 < report["gain"] < 6.5  # half the error is 6 dB
+    assert quick_gain(Changing(half_way), ScoredVideo(path)) == pytest.approx(report["gain"])
 
 
 def test_video_report_shows_a_darkening_model(shaken):
-    report = video_report(Changing(lambda frame: frame - np.float32(5 / 255)), shaken[0])
+    report = video_report(
+        Changing(lambda frame: frame - np.float32(5 / 255)), ScoredVideo(shaken[0])
+    )
     assert report["brightness_shift"] == pytest.approx(-5, abs=0.01)
     assert abs(report["true_brightness_shift"]) < 1 and report["gain"] < -0.2
 
 
 def test_the_result_is_aligned_as_closely_as_the_input(shaken):
-    report = video_report(Changing(lambda frame: np.roll(frame, 2, axis=0)), shaken[0])
+    report = video_report(Changing(lambda frame: np.roll(frame, 2, axis=0)), ScoredVideo(shaken[0]))
     assert abs(report["gain"]) < 0.3
 
 
@@ -137,3 +142,58 @@ def test_eval_takes_scale_and_strength(command, shaken, small_checkpoint):
     assert not gains("--strength", 0).any()
     assert (np.abs(gains("--scale", "1/2") - gains()) > 0.001).all()
     command("evaluate", "pairs", "--scale", 3, ok=False).assert_refused("0.125")
+
+
+def matches(*frames):
+    counter = MatchCounter()
+    for frame in frames:
+        counter.add(frame / np.float32(255))
+    return counter.counts
+
+
+def test_features_match_between_sharp_views_of_one_scene():
+    first, second = panning(2, 200, 260, speed=4)
+    other, blank = skimage.data.coffee()[:200, :260], np.zeros_like(first)
+    still, sharp, blurred, cut, empty = matches(
+        first, first, second, cv2.blur(first, (13, 1)), other, blank
+    )
+    assert still > sharp > 100 and blurred < sharp / 2 and cut == empty == 0
+    assert summary([9, 1, 3, 9, 9, 9, 9, 9, 9, 9]) == {"mean": 7.6, "worst_fifth": 2}
+
+
+def test_matches_that_no_one_motion_explains_do_not_count():
+    picture = skimage.data.astronaut()[:384, :384]
+    tiles = picture.reshape(4, 96, 4, 96, 3).swapaxes(1, 2).reshape(16, 96, 96, 3)
+    tiles = np.random.default_rng(0).permutation(tiles)
+    shuffled = tiles.reshape(4, 4, 96, 96, 3).swapaxes(1, 2).reshape(picture.shape)
+    assert matches(picture, shuffled)[0] < matches(picture, np.roll(picture, 5, 1))[0] / 4
+
+
+def test_feature_matches_cover_every_frame_and_show_harm(shaken):
+    video = ScoredVideo(shaken[0])
+    seen = []
+    same = video_report(Changing(lambda frame: seen.append(0) or frame), video)["feature_matches"]
+    assert len(seen) == 28 and same["restored"] == same["input"] != same["unsharp_mask"]
+    assert same["input"]["worst_fifth"] < same["input"]["mean"] / 2
+    worse = video_report(Changing(lambda frame: cv2.blur(frame, (9, 9))), video)["feature_matches"]
+    assert worse["restored"]["mean"] < same["input"]["mean"] / 2
+
+
+def test_eval_takes_an_excerpt_of_a_folder_of_images(command, shaken, identity_onnx):
+    Path("input").mkdir()
+    for index, frame in enumerate(shaken[1]):
+        cv2.imwrite(f"input/{index}.png", frame)
+    excerpt = ("--start", "0.08", "--duration", "0.4")
+    report = json.loads(command("evaluate", identity_onnx, "input", *excerpt, "--json").out)
+    assert (report["frames"], [row["frame"] for row in report["scored"]]) == (10, [2])
+    command("evaluate", write_pairs("pairs"), *excerpt, ok=False).assert_refused("no times")
+
+
+def test_eval_compares_models_in_one_table(command, shaken, small_onnx, identity_onnx):
+    names = [str(small_onnx), str(identity_onnx)]
+    reports = json.loads(command("evaluate", *names, write_pairs("pairs"), "--json").out)["models"]
+    assert list(reports) == names
+    assert reports[names[0]]["gain"]["psnr"] < reports[names[1]]["gain"]["psnr"] == 0
+    for footage in ("pairs", shaken[0]):
+        rows = command("evaluate", *names, footage, "--strength", 0.9).out.splitlines()
+        assert {row.split()[0] for row in rows} >= {"input", *names}

@@ -8,7 +8,7 @@ import skimage.data
 from mtu_train._material.training_clip import estimate_flow
 from mtu_train._synthesis import curves
 from mtu_train._synthesis.camera import Camera, random_camera
-from mtu_train._synthesis.filming import Layer, film, random_path
+from mtu_train._synthesis.filming import Layer, average_frames, cut_out, film, random_path
 
 PAN = np.outer(np.arange(-32, 33) / 16, [20, 0, 0, 0])  # 20 pixels a frame
 CURVES = [curves.gamma(1), curves.gamma(2.6), curves.logarithmic(6.5), curves.hlg()]
@@ -79,3 +79,30 @@ def test_only_blended_frames_have_ghosts_and_they_keep_their_brightness():
     for camera in blended:
         black, grey, white = camera.to_light(np.uint8([[0, 100, 200]]))[0]
         assert grey == pytest.approx((black + white) / 2) and not camera.noise
+
+
+def test_most_shutters_are_short():
+    rng = np.random.default_rng(0)
+    cameras = [random_camera(rng, blurs=True) for _ in range(300)]
+    exposures = [camera.exposure for camera in cameras if not camera.subframes]
+    assert min(exposures) < 0.15 and 0.25 < np.median(exposures) < 0.45 and max(exposures) > 0.9
+
+
+def test_some_cut_outs_are_only_thin_shapes():
+    rng, light = np.random.default_rng(0), np.ones((448, 448, 3), np.float32)
+    masks = [cut_out(rng, light)[..., 3] for _ in range(30)]
+    thin = [cv2.erode(mask, np.ones((21, 21))).sum() < 0.03 * mask.sum() for mask in masks]
+    assert 6 < sum(thin) < 20
+
+
+@pytest.mark.parametrize(("exposure", "ghosts"), [(1, 7), (0.45, 3)])
+def test_high_speed_frames_are_averaged_around_the_sharp_one(exposure, ghosts):
+    fast = np.zeros((21, 64, 64, 3), np.uint8)
+    for time, frame in enumerate(fast):
+        frame[:, 2 * time] = 210
+    camera = Camera(exposure=exposure, curve=curves.gamma(1))
+    clip = average_frames(np.random.default_rng(0), fast, 7, camera)
+    np.testing.assert_array_equal(clip.sharp, fast[3::7])
+    row = clip.blurry[1, 0, :, 0]
+    assert np.flatnonzero(row).tolist() == list(range(21 - ghosts, 20 + ghosts, 2))
+    assert row.max() == 210 // ghosts

@@ -11,7 +11,7 @@ import skimage.data
 import torch
 from safetensors.torch import load
 
-from mtu_export._checkpoint import load_model, save_model
+from mtu_export._checkpoint import save_model
 from mtu_train._commands import train
 from mtu_train._learning import fast_layers
 from mtu_train._learning.objective import Objective
@@ -19,28 +19,11 @@ from mtu_train._learning.recipe import Recipe
 from mtu_train._learning.start import balance, grow, scale_quarter_size
 from mtu_train._material.files import find_material
 from mtu_train._material.pairs import find_pairs
+from mtu_train._synthesis import footage
 from support.media import write_frames
 from support.models import DATA, as_type, in_pytorch, panning, random_model
 from support.pairs import LAYOUTS, write_pairs
-
-TINY = (
-    "--channels",
-    8,
-    "--blocks",
-    1,
-    "--patch",
-    32,
-    "--batch",
-    3,
-    "--threads",
-    1,
-    "--device",
-    "cpu",
-)
-
-
-def weights(path):
-    return load_model(Path(path)).state_dict()
+from support.training import TINY, weights
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -53,6 +36,7 @@ def test_finds_pairs_as_each_data_set_lays_them_out(tmp_path, layout):
 
 def test_training_sharpens(command, monkeypatch):
     monkeypatch.setattr(train, "Recipe", partial(Recipe, mix={"real": 1}))
+    monkeypatch.setattr(footage, "sometimes_edited", lambda rng, clip: clip)
     command("train", write_pairs("pairs"), *TINY, "--steps", 100, "--learning-rate", 0.003)
     assert (
         json.loads(command("evaluate", "mtu.safetensors", "pairs", "--json").out)["gain"]["psnr"]
@@ -67,7 +51,6 @@ def test_is_seeded_and_resumes(command):
     torch.testing.assert_close(weights("a"), weights("b"))
     assert "Resuming at step 2 of 3" in command("train", *options, "--steps", 3, "-o", "b").err
     assert not torch.equal(weights("a")["out.weight"], weights("b")["out.weight"])
-    torch.set_num_threads(1)
 
 
 @pytest.mark.parametrize(

@@ -218,6 +218,6 @@ SIGNATURES: dict[str, tuple[Any, ...]] = {
     # Colour conversion, for mtu_video
     "mtu_convert_colour": (None, POINTER(Picture), _ADDRESS, _ADDRESS),
     # Convolutions, for mtu_train
-    "mtu_training_forward": (None, _ADDRESS, *[_ADDRESS] * 4, c_int),
-    "mtu_training_backward": (None, _ADDRESS, *[_ADDRESS] * 7),
+    "mtu_training_forward": (None, POINTER(LayerShape), *[_ADDRESS] * 4, c_int),
+    "mtu_training_backward": (None, POINTER(LayerShape), *[_ADDRESS] * 7),
 }

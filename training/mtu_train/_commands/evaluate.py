@@ -1,16 +1,13 @@
 """mtu-eval."""
 
 import json
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-import torch
 from typer import Argument, Option
 
-from mtu_export.internal import export_step, load_model
+from mtu_export.internal import Mtu, load_model
 from mtu_runtime import MtuError
 from mtu_runtime.internal.commands import (
     Device,
@@ -23,25 +20,34 @@ from mtu_runtime.internal.commands import (
     open_engine,
     parse_frame_options,
 )
-from mtu_runtime.internal.sessions import FrameOptions, is_plan
+from mtu_runtime.internal.files import is_plan
+from mtu_runtime.internal.messages import notice, printable
+from mtu_runtime.internal.sessions import FrameOptions
+from mtu_video.internal import Excerpt, parse_excerpt
 
-from .._material.pairs import read_image
-from .._scoring.on_pairs import checked_pairs, pairs_lines, pairs_report
-from .._scoring.on_video import video_lines, video_report, video_size
-from .devices import torch_device
+from .._material.pairs import PairedClip, is_plain_clip, read_image
+from .._scoring.on_pairs import checked_pairs, pairs_report
+from .._scoring.on_video import ScoredVideo, video_report
+from .._scoring.restoring import exported
+from .._scoring.tables import pairs_lines, video_lines
+from .devices import limited_threads, torch_device
+
+_LONG_VIDEO = 1000  # frames
 
 
 def evaluate(
     files: Annotated[
         list[Path],
         Argument(
-            metavar="[MODEL] FOOTAGE",
-            help="A checkpoint, ONNX file or plan, and a folder of pairs or a video.",
+            metavar="[MODEL]... FOOTAGE",
+            help="Checkpoints, ONNX files or plans; then a video, or a folder of images or pairs.",
         ),
     ],
     match_every_stack: Annotated[
         bool, Option("--match-every-stack", help="The checkpoint matches in each stack.")
     ] = False,
+    start: Annotated[str, Option(help="Begin here: seconds, or [HH:]MM:SS.")] = "0",
+    duration: Annotated[str | None, Option(help="Stop after this long.")] = None,
     scale: ScaleOption = "1",
     strength: StrengthOption = "1",
     device: DeviceOption = Device.auto,
@@ -49,46 +55,56 @@ def evaluate(
     threads: ThreadsOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Score a model on blurry and sharp pairs, or on a video against its own sharper frames."""
-    if len(files) > 2:
-        raise MtuError(f"Got {len(files)} names, not [MODEL] FOOTAGE. Put the clips in one folder.")
-    path, footage = files[0] if len(files) == 2 else None, files[-1]
-    if not (footage.is_file() or footage.is_dir()):
-        raise MtuError(f"'{footage}' is not a folder or a file. Give pairs, or a video.")
+    """Score models on blurry and sharp pairs, or on a video that has no ground truth."""
+    *paths, place = files
     frame_options = parse_frame_options(scale, strength)
-    clips = checked_pairs(footage) if footage.is_dir() else None
-    if threads:
-        torch.set_num_threads(threads)
-    if clips and path and _is_checkpoint(path) and frame_options == FrameOptions():
-        network = load_model(path, match_every_stack=match_every_stack)
-        report = pairs_report(network.to(torch_device(device, gpu)), clips, frame_options)
-    else:
-        height, width = read_image(clips[0].sharp[0]).shape[:2] if clips else video_size(footage)
+    # Checkpoints are opened first, so that a wrong name costs no wait.
+    models = {str(path): _model_at(path, match_every_stack) for path in paths} or {"shipped": None}
+    footage = _footage_at(place, parse_excerpt(start, duration))
+
+    def report(model: Mtu | Path | None) -> dict[str, Any]:
+        on_video = isinstance(footage, ScoredVideo)
+        suits_pytorch = frame_options == FrameOptions() and device.value != "webgpu"
+        if isinstance(model, Mtu) and not on_video and suits_pytorch:
+            return pairs_report(model.to(torch_device(device, gpu)), footage, frame_options)
+        height, width = footage.size if on_video else read_image(footage[0].sharp[0]).shape[:2]
         size = frame_options.small_side(height), frame_options.small_side(width)
         with (
-            _exported(path, match_every_stack) as model,
-            open_engine(model, device, gpu, threads, native=True, size=size) as engine,
+            exported(model) if isinstance(model, Mtu) else nullcontext(model) as file,
+            open_engine(file, device, gpu, threads, native=True, size=size) as engine,
         ):
-            if clips:
-                report = pairs_report(engine, clips, frame_options)
-            else:
-                session = engine.session(scale=frame_options.scale, strength=frame_options.strength)
-                report = video_report(session, footage)
-    lines = pairs_lines if clips else video_lines
-    print(json.dumps(report) if as_json else "\n".join(lines(report)))
+            if not on_video:
+                return pairs_report(engine, footage, frame_options)
+            session = engine.session(scale=frame_options.scale, strength=frame_options.strength)
+            return video_report(session, footage)
 
-
-def _is_checkpoint(path: Path) -> bool:
-    return not (is_plan(path) or path.suffix.lower() == ".onnx")
-
-
-@contextmanager
-def _exported(path: Path | None, match_every_stack: bool) -> Iterator[Path | None]:
-    if not (path and _is_checkpoint(path)):
-        yield path
+    with limited_threads(threads):
+        reports = {name: report(model) for name, model in models.items()}
+    if as_json:
+        print(json.dumps({"models": reports} if len(paths) > 1 else next(iter(reports.values()))))
         return
-    graph = export_step(load_model(path, match_every_stack=match_every_stack), fp16=False)
-    with tempfile.TemporaryDirectory() as folder:
-        exported = Path(folder) / "model.onnx"
-        exported.write_bytes(graph.SerializeToString())
-        yield exported
+    lines = video_lines if isinstance(footage, ScoredVideo) else pairs_lines
+    print("\n".join(lines({printable(name): report for name, report in reports.items()})))
+
+
+def _model_at(path: Path, match_every_stack: bool) -> Mtu | Path:
+    """A checkpoint's network, or the path of an exported model."""
+    if is_plan(path) or path.suffix.lower() == ".onnx":
+        return path
+    return load_model(path, match_every_stack=match_every_stack)
+
+
+def _footage_at(place: Path, excerpt: Excerpt) -> ScoredVideo | list[PairedClip]:
+    if not (place.is_file() or place.is_dir()):
+        raise MtuError(f"'{place}' is not a folder or a file. Give pairs, or a video.")
+    if place.is_dir() and not is_plain_clip(place):
+        if excerpt != Excerpt():
+            raise MtuError("Pairs have no times. Leave out --start and --duration.")
+        return checked_pairs(place)
+    video = ScoredVideo(place, excerpt)
+    if len(video.sharpnesses) > _LONG_VIDEO:
+        notice(
+            f"Each model runs on all {len(video.sharpnesses)} frames. To score a part, give "
+            "--start and --duration."
+        )
+    return video

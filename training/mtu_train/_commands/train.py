@@ -1,16 +1,12 @@
 """mtu-train."""
 
 import dataclasses
-import tempfile
-import time
-from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-import cv2
-import numpy as np
 import torch
 import typer
 from typer import Argument, Option
@@ -23,22 +19,28 @@ from mtu_runtime.internal.commands import (
     DeviceOption,
     GpuOption,
     ThreadsOption,
-    notice,
-    progress_bar,
 )
+from mtu_runtime.internal.messages import notice
 from mtu_runtime.internal.model_format import CELL
 
-from .._learning.recipe import PAPER, Recipe
-from .._learning.resume_file import Origin, load_progress, require_same_run
+from .._learning.recipe import FINE_TUNING_RATE, PAPER, Recipe
+from .._learning.resume_file import Origin, load_run, require_same_run
 from .._learning.start import balance, grow, initialise
 from .._learning.trainer import Trainer
-from .._material.files import find_material
-from .._material.pairs import find_pairs
-from .._scoring.validation import Validation
+from .._material.files import MaterialFiles, find_material
+from .._material.material import Material, search_material
+from .._material.pairs import find_pairs, is_plain_clip
+from .._scoring.validation import (
+    Validation,
+    validation_on_held_back,
+    validation_on_pairs,
+    validation_on_video,
+    verdict_lines,
+)
 from .._synthesis.footage import Footage
-from .devices import torch_device
-
-_SECONDS_PER_SAVE = 60
+from .devices import limited_threads, torch_device
+from .train_loop import run_steps
+from .train_output import claimed_output
 
 
 def train(
@@ -51,8 +53,12 @@ def train(
     sharp: Annotated[
         list[Path] | None, Option(help="Sharp photographs or video to blur; may be repeated.")
     ] = None,
-    validation: Annotated[Path | None, Option(help="Held-out pairs to score as it goes.")] = None,
-    checkpoint: Annotated[Path | None, Option(help="Start from these weights.")] = None,
+    validation: Annotated[
+        Path | None, Option(help="Pairs or a video to score on as it goes.")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None, Option(help="Start from these weights: a file, or mtu1, mtu2 or mtu4.")
+    ] = None,
     stacks: Annotated[int | None, Option(min=1, max=32, help="[default: 2]")] = None,
     channels: Annotated[int | None, Option(min=1, max=256, help="[default: 26]")] = None,
     blocks: Annotated[int | None, Option(min=0, max=32, help="[default: 8]")] = None,
@@ -78,63 +84,85 @@ def train(
     ] = False,
 ) -> None:
     """Train MTU weights. Run the same command again to resume."""
+    if checkpoint and learning_rate is None and not paper_recipe:
+        learning_rate = FINE_TUNING_RATE
     recipe = _recipe(
         paper_recipe, steps=steps, batch=batch, patch=patch, learning_rate=learning_rate
     )
     if not pairs and (paper_recipe or not sharp):
         other = "" if paper_recipe else ", or sharp material with --sharp"
         raise MtuError(f"There is nothing to train on. Give a folder of pairs{other}.")
-    progress_path = _checked_output(output, checkpoint, overwrite)
-    resuming = progress_path.exists() and not overwrite
-    place = torch_device(device, gpu)
-    if threads:
-        torch.set_num_threads(threads)
-        cv2.setNumThreads(threads)
-    torch.manual_seed(seed)
-    torch.set_flush_denormal(True)
-    shape = {"stacks": stacks, "channels": channels, "blocks": blocks}
-    source = load_model(checkpoint) if checkpoint else None
-    model = _starting_model(source, recipe, match_every_stack, shape)
-    if checkpoint:  # its matching already works
-        recipe = dataclasses.replace(recipe, guided_share=0.0)
+    with ExitStack() as held:
+        resume_path = held.enter_context(claimed_output(output, checkpoint, overwrite))
+        held.enter_context(limited_threads(threads))
+        place = torch_device(device, gpu)
+        torch.manual_seed(seed)
+        shape = {"stacks": stacks, "channels": channels, "blocks": blocks}
+        source = load_model(checkpoint) if checkpoint else None
+        model = _starting_model(source, recipe, match_every_stack, shape)
+        if source:
+            recipe = recipe.for_trained_model()
 
-    material = find_material(pairs or [], sharp or [])
-    held_out = find_pairs(validation) if validation else []
-    if {c.sharp[0].resolve() for c in material.pairs} & {c.sharp[0].resolve() for c in held_out}:
-        raise MtuError(
-            f"The pairs in '{validation}' are among the training pairs. Keep them apart."
-        )
-    start = weights_digest(source) if source else ""
-    origin = Origin(
-        dataclasses.asdict(model.variant), recipe.as_published, material.fingerprint(), start
-    )
-    progress = load_progress(progress_path) if resuming else None
-    if progress:
-        require_same_run(progress, origin, recipe.steps, progress_path)
-        if progress.step >= recipe.steps:
-            model.load_state_dict(progress.averaged)
-            save_model(model, output)
-            notice(
-                f"Nothing was trained: '{output}' has had its {progress.step} steps. Raise --steps "
-                "to go on, or pass --overwrite to start again."
-            )
-            return
-        if progress.origin.material not in (None, origin.material):
-            notice("The material has changed since the last save. The run goes on with the new.")
-        origin = dataclasses.replace(origin, start=progress.origin.start)
-    footage = Footage(material, max(recipe.patch, recipe.late_patch))
-    trainer = Trainer(model, footage, recipe, seed=seed, device=place)
-    if progress:
-        trainer.resume(progress)
-        notice(f"Resuming at step {trainer.step} of {recipe.steps}.")
-    scorer = Validation(held_out) if held_out else None
-    try:
-        save = partial(trainer.save, output, progress_path, origin)
-        _loop(trainer, recipe.steps, report_every, scorer, save)
-    except KeyboardInterrupt:
-        notice("Interrupted. Run the same command again to resume from the last save.")
-        raise typer.Exit(INTERRUPTED) from None
-    notice(f"Wrote '{output}' after {trainer.step} steps.")
+        files = find_material(pairs or [], sharp or [])
+        scorer = _given_validation(validation, files) if validation else None
+        start = weights_digest(source) if source else ""
+        variant = dataclasses.asdict(model.variant)
+        origin = Origin(variant, recipe.as_published, files.fingerprint(), start)
+        saved = load_run(resume_path) if resume_path.exists() and not overwrite else None
+        if saved:
+            require_same_run(saved, origin, recipe.steps, resume_path)
+            if saved.step >= recipe.steps:
+                model.load_state_dict(saved.averaged)
+                save_model(model, output)
+                notice(
+                    f"Nothing was trained: '{output}' has had its {saved.step} steps. Raise "
+                    "--steps to go on, or pass --overwrite to start again."
+                )
+                return
+            if saved.origin.material not in (None, origin.material):
+                notice("The material has changed since the last save. The run goes on with it.")
+            origin = dataclasses.replace(origin, start=saved.origin.start)
+
+        material = _searched(files)
+        if origin.start and not scorer:
+            material, held_back = material.split()
+            scorer = validation_on_held_back(held_back, files.videos)
+        footage = Footage(material, max(recipe.patch, recipe.late_patch))
+        trainer = held.enter_context(Trainer(model, footage, recipe, seed=seed, device=place))
+        if saved:
+            trainer.resume(saved)
+            notice(f"Resuming at step {trainer.step} of {recipe.steps}.")
+        save = partial(trainer.save, output, resume_path, origin)
+        gains = run_steps(trainer, recipe.steps, report_every, scorer, save)
+        if trainer.step < recipe.steps:
+            again = "the same command without --overwrite" if overwrite else "the same command"
+            notice(f"Interrupted, and saved at step {trainer.step}. Run {again} to resume.")
+            raise typer.Exit(INTERRUPTED)
+        notice(f"Wrote '{output}' after {trainer.step} steps.")
+        if source and scorer:
+            for line in verdict_lines(scorer.gains(source.to(place)), gains):
+                notice(line)
+
+
+def _searched(files: MaterialFiles) -> Material:
+    material, findings = search_material(files)
+    for line in findings:
+        notice(line)
+    return material
+
+
+def _given_validation(path: Path, files: MaterialFiles) -> Validation:
+    def require_apart(scored: Sequence[Path], trained: Sequence[Path], kind: str) -> None:
+        if {file.resolve() for file in scored} & {file.resolve() for file in trained}:
+            raise MtuError(f"'{path}' is among the training {kind}. Keep them apart.")
+
+    if path.is_file() or (path.is_dir() and is_plain_clip(path)):
+        pictures = list(path.iterdir()) if path.is_dir() else [path]
+        require_apart(pictures, [*files.videos, *files.photos], "material")
+        return validation_on_video(path)
+    clips = find_pairs(path)
+    require_apart([c.sharp[0] for c in clips], [c.sharp[0] for c in files.pairs], "pairs")
+    return validation_on_pairs(clips)
 
 
 def _recipe(paper: bool, **options: float | None) -> Recipe:
@@ -144,24 +172,6 @@ def _recipe(paper: bool, **options: float | None) -> Recipe:
             raise MtuError(f"--patch is {given['patch']}. Give a multiple of {CELL}.")
         given["late_patch"] = given["patch"]
     return dataclasses.replace(PAPER if paper else Recipe(), **given)  # type: ignore[arg-type]
-
-
-def _checked_output(output: Path, checkpoint: Path | None, overwrite: bool) -> Path:
-    """Fails now rather than at the first save. Returns where the run's progress lies."""
-    if output.is_dir() or not output.parent.is_dir():
-        raise MtuError(f"Cannot write '{output}'. Give -o a file name in a folder that exists.")
-    progress_path = output.with_name(output.name + ".resume")
-    try:
-        tempfile.TemporaryFile(dir=output.parent).close()
-        if progress_path.is_dir():  # which also fails on a name that is too long
-            raise MtuError(f"'{progress_path}' is a folder. Choose another -o.")
-    except OSError as error:
-        raise MtuError(f"Cannot write '{output}': {error.strerror}. Choose another -o.") from None
-    if output.exists() and checkpoint and checkpoint.exists() and output.samefile(checkpoint):
-        raise MtuError(f"'{output}' is the starting checkpoint. Choose another -o.")
-    if output.exists() and not (overwrite or progress_path.exists()):
-        raise MtuError(f"'{output}' exists. Choose another -o, or pass --overwrite.")
-    return progress_path
 
 
 def _starting_model(
@@ -183,32 +193,3 @@ def _starting_model(
         grow(model, source)
         balance(model)
     return model
-
-
-def _loop(
-    trainer: Trainer,
-    steps: int,
-    report_every: int,
-    scorer: Validation | None,
-    save: Callable[[], None],
-) -> None:
-    losses: dict[str, list[float]] = defaultdict(list)
-    saved_at = time.monotonic()
-    with progress_bar("steps") as progress:
-        task = progress.add_task("Training", total=steps, completed=trainer.step)
-        while trainer.step < steps:
-            taken = trainer.advance()
-            for name, value in taken.items():
-                losses[name].append(value)
-            progress.update(task, completed=trainer.step)
-            report = taken and (trainer.step % report_every == 0 or trainer.step == steps)
-            if report or time.monotonic() - saved_at > _SECONDS_PER_SAVE:
-                save()
-                saved_at = time.monotonic()
-            if report:
-                means = "  ".join(
-                    f"{name} {np.mean(values):.5f}" for name, values in losses.items()
-                )
-                gain = f"  validation {scorer.report(trainer.averaged)}" if scorer else ""
-                notice(f"step {trainer.step}  {means}{gain}")
-                losses.clear()

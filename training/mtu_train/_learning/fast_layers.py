@@ -1,6 +1,5 @@
 """Training on the runtime's Winograd kernels, which on one CPU thread far outrun PyTorch's."""
 
-import ctypes
 import math
 from functools import partial
 from typing import Any
@@ -9,10 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mtu_runtime.internal.sessions import library
+from mtu_runtime.internal.native import LayerShape, native_library
 
 _LEAST_CHANNELS = 8  # kLeastChannels in plugins/cpu/tensor.h
-_Shape = ctypes.c_int * 11  # MtuShape in plugins/training/exports.cpp
 _Convolution = nn.Conv2d | nn.ConvTranspose2d
 
 
@@ -51,8 +49,8 @@ def _convolve(layer: _Convolution, features: Tensor, *, relu: bool) -> Tensor:
     return result[:, :-more_out] if more_out else result
 
 
-def _addresses(*tensors: Tensor | None) -> list[ctypes.c_void_p]:
-    return [ctypes.c_void_p(None if tensor is None else tensor.data_ptr()) for tensor in tensors]
+def _addresses(*tensors: Tensor | None) -> list[int | None]:
+    return [None if tensor is None else tensor.data_ptr() for tensor in tensors]
 
 
 class _Winograd(torch.autograd.Function):
@@ -62,13 +60,13 @@ class _Winograd(torch.autograd.Function):
     ) -> Tensor:
         features = features.contiguous(memory_format=torch.channels_last)
         images, _, *sides = features.shape
-        context.shape = _Shape(images, *sides, *weights.shape[:3], *weights.stride(), scale)
+        context.shape = LayerShape(images, *sides, *weights.shape[:3], *weights.stride(), scale)
         result = torch.empty(
             (images, weights.shape[0], *(math.ceil(side * 2**scale) for side in sides)),
             memory_format=torch.channels_last,
         )
         addresses = _addresses(features, weights, bias, result)
-        library().mtu_training_forward(context.shape, *addresses, relu)
+        native_library().mtu_training_forward(context.shape, *addresses, relu)
         context.save_for_backward(features, weights, result if relu else None)
         return result
 
@@ -85,5 +83,5 @@ class _Winograd(torch.autograd.Function):
         addresses = _addresses(
             features, weights, result, gradient, of_features, of_weights, of_bias
         )
-        library().mtu_training_backward(context.shape, *addresses)
+        native_library().mtu_training_backward(context.shape, *addresses)
         return of_features, of_weights, of_bias, None, None

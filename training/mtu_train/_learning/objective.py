@@ -21,8 +21,10 @@ from mtu_runtime.internal.model_format import CELL
 from .recipe import Recipe
 from .tracks import Sample, Track
 
-_ERROR_FLOOR = 0.015  # 36 dB: lower, and the sharp clips make the network timid on blurry ones
-_HARM_FLOOR = 0.005  # 46 dB: harm counts in dark and nearly sharp frames too
+# Errors under this (36 dB) count for little, or sharp clips would make the network timid.
+_ERROR_FLOOR = 0.015
+# This floor is lower (46 dB), so that harm counts in dark and nearly sharp frames too.
+_HARM_FLOOR = 0.005
 
 
 class _PatchAligner(Aligner):
@@ -106,7 +108,7 @@ class Objective(nn.Module):
     def _error(self, restored: Tensor, sharp: Tensor) -> Tensor:
         if self._recipe.as_published:
             return F.l1_loss(restored, sharp)
-        # Each patch's RMS error: it serves PSNR, yet a sharp patch pulls as hard as a blurry one.
+        # An RMS error serves PSNR, and taking it by patch lets mild blur count as much as heavy.
         return _rms(restored - sharp, _ERROR_FLOOR).mean()
 
 

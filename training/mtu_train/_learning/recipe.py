@@ -1,6 +1,6 @@
 """Every choice of a training run: ours, and the paper's."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -9,18 +9,24 @@ class Recipe:
     batch: int = 4  # clips in a step
     unroll: int = 4  # frames of each clip in a step, with gradients through all of them
     patch: int = 96
-    late_patch: int = 120  # for the last tenth: small patches overstate how near a border is
+    late_patch: int = 120  # for the last tenth, since small patches are mostly border
     learning_rate: float = 1.1e-3
     earlier_stack_weight: float = 0.1
-    harm_weight: float = 1.0  # of the error that a patch has beyond its input's
+    # This weighs the error that a patch has beyond its input's. A new model goes without, since
+    # it would learn to change nothing.
+    harm_weight: float = 0.0
     motion_weight: float = 0.01
-    # Cosines span too little for a softmax to become sure of anything without this.
+    # The scores are cosines, whose range is too narrow for a softmax. They are multiplied by this.
     motion_sharpness: float = 40.0
     guided_share: float = 0.1  # of the steps, over which true displacements give way to matched
     mix: dict[str, float] = field(
         default_factory=lambda: {"real": 0.25, "synthetic": 0.68, "sharp": 0.05, "still": 0.02}
     )
     as_published: bool = False  # Adam, L1, a stepped rate, fixed crops, a plain random start
+
+    def for_trained_model(self) -> "Recipe":
+        """Its matching needs no guidance, and it can afford to be careful."""
+        return replace(self, guided_share=0.0, harm_weight=0.0 if self.as_published else 1.0)
 
     def rate_at(self, step: int) -> float:
         done = step / self.steps
@@ -38,6 +44,9 @@ class Recipe:
         return max(0.0, 1 - step / (self.guided_share * self.steps)) if self.guided_share else 0.0
 
 
+# A short run does not recover from the rate that suits a new model.
+FINE_TUNING_RATE = 5e-5
+
 PAPER = Recipe(
     steps=1_300_000,
     batch=8,
@@ -45,7 +54,6 @@ PAPER = Recipe(
     patch=256,
     late_patch=256,
     learning_rate=1e-4,
-    harm_weight=0.0,
     motion_sharpness=1.0,
     guided_share=0.0,
     mix={"real": 1.0},

@@ -1,4 +1,4 @@
-"""The .resume file, and whose run it belongs to."""
+"""The .resume file, which holds all that a training run needs to go on."""
 
 import io
 from dataclasses import asdict, dataclass
@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 
+from mtu_export.internal import require_right_crc
 from mtu_runtime import MtuError
-from mtu_runtime.internal.commands import write_whole
+from mtu_runtime.internal.files import write_whole
 
-# The first layout has no version, material or start, and reads as one that does not know them.
+# Files of the first layout have no version, material or start. The last two then read as None.
 FORMAT_VERSION = 2
 _PARTS = ("step", "variant", "as_published", "objective", "averaged", "optimiser")
 _ANOTHER_OUTPUT = "Choose another -o, or pass --overwrite to start again."
@@ -18,6 +19,8 @@ _ANOTHER_OUTPUT = "Choose another -o, or pass --overwrite to start again."
 
 @dataclass(frozen=True)
 class Origin:
+    """What a run began from. It tells whether a command continues that run or asks for another."""
+
     variant: dict[str, Any]
     as_published: bool
     material: str | None  # its fingerprint
@@ -25,7 +28,7 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Progress:
+class SavedRun:
     origin: Origin
     step: int
     objective: dict[str, Any]
@@ -33,22 +36,24 @@ class Progress:
     optimiser: dict[str, Any]
 
 
-def save_progress(progress: Progress, path: Path) -> None:
-    parts = vars(progress).copy()
+def save_run(run: SavedRun, path: Path) -> None:
+    parts = vars(run).copy()
     origin = asdict(parts.pop("origin"))
     content = io.BytesIO()
     torch.save({"version": FORMAT_VERSION, **origin, **parts}, content)
     write_whole(path, content.getvalue())
 
 
-def load_progress(path: Path) -> Progress:
+def load_run(path: Path) -> SavedRun:
     try:
-        saved = torch.load(path, map_location="cpu", weights_only=True)
+        require_right_crc(path)
+        with path.open("rb") as file:
+            saved = torch.load(file, map_location="cpu", weights_only=True)
         version = int(saved.get("version", 1))
         if version <= FORMAT_VERSION:
             step, variant, as_published, *states = (saved[part] for part in _PARTS)
             origin = Origin(variant, as_published, saved.get("material"), saved.get("start"))
-            return Progress(origin, step, *states)
+            return SavedRun(origin, step, *states)
     except Exception:  # the unpickler raises whatever the bytes lead it to
         raise MtuError(
             f"'{path}' is damaged. Remove it to start again, or choose another -o."
@@ -59,9 +64,9 @@ def load_progress(path: Path) -> Progress:
     )
 
 
-def require_same_run(progress: Progress, asked: Origin, steps: int, path: Path) -> None:
+def require_same_run(run: SavedRun, asked: Origin, steps: int, path: Path) -> None:
     """Refuse a command whose options would be ignored. New material may join an unfinished run."""
-    saved = progress.origin
+    saved = run.origin
     if (saved.variant, saved.as_published) != (asked.variant, asked.as_published):
         raise MtuError(
             f"'{path}' belongs to a run with another variant or recipe ({saved.variant}). "
@@ -72,8 +77,8 @@ def require_same_run(progress: Progress, asked: Origin, steps: int, path: Path) 
             f"'{path}' belongs to a run that did not start from this --checkpoint. "
             f"{_ANOTHER_OUTPUT}"
         )
-    if progress.step >= steps and saved.material not in (None, asked.material):
+    if run.step >= steps and saved.material not in (None, asked.material):
         raise MtuError(
-            f"'{path}' belongs to a run that finished its {progress.step} steps on other material, "
+            f"'{path}' belongs to a run that finished its {run.step} steps on other material, "
             f"so nothing would be learnt from this. {_ANOTHER_OUTPUT}"
         )

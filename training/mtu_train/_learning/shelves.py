@@ -15,15 +15,15 @@ from .._material.training_clip import TrainingClip
 from .._synthesis.footage import Footage
 from .recipe import Recipe
 
-_SHELVED_CLIPS = 120  # with few, the weights chase the cameras of the moment
+_SHELVED_CLIPS = 120  # with fewer, the weights would fit whichever cameras came last
 _USES_PER_CLIP = 4  # a clip holds many patches, and costs more to make than one to learn from
 _CLIPS_AHEAD = 3  # of each kind
 _MAKER_NICENESS = 10
 
 
 def clip_maker() -> Executor:
-    """A thread that fills the time in which the others wait, and does not hold them up."""
-    if sys.platform != "linux":  # elsewhere, niceness is the whole process's
+    """A thread of low priority, which makes clips while the training threads wait."""
+    if sys.platform != "linux":  # only Linux can lower one thread's priority alone
         return ThreadPoolExecutor(1)
     return ThreadPoolExecutor(1, initializer=partial(os.nice, _MAKER_NICENESS))
 
@@ -35,7 +35,7 @@ class _Shelved:
 
 
 class Shelves:
-    """A `maker` makes clips ahead of need. Each has its own seed, so they are the same without."""
+    """A `maker` makes clips ahead of need. Each clip has its own seed, so that changes none."""
 
     def __init__(
         self, footage: Footage, recipe: Recipe, rng: np.random.Generator, maker: Executor | None

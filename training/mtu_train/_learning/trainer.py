@@ -3,6 +3,7 @@
 import copy
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,10 +14,11 @@ from mtu_runtime import MtuError
 
 from .._synthesis.footage import Footage
 from . import fast_layers
+from .divergence import DivergenceCheck
 from .objective import Objective
 from .optimiser import Soap
 from .recipe import Recipe
-from .resume_file import Origin, Progress, save_progress
+from .resume_file import Origin, SavedRun, save_run
 from .shelves import Shelves, clip_maker
 from .tracks import Track, TrackPool
 
@@ -27,6 +29,7 @@ _CLIPS_PER_SHARD = 2  # fixed, so that the result does not depend on the thread 
 
 
 def _start_worker() -> None:
+    """Every worker computes alike, so the result depends on neither their number nor the caller."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
 
@@ -58,7 +61,16 @@ class Trainer:
                 layer.register_forward_pre_hook(lambda _, inputs: inputs[0].detach())
         self._usual_norm = float("inf")
         self._bad_steps = 0
+        self._divergence = DivergenceCheck(self.averaged)
         self._restart_tracks()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for executor in (self._workers, self._clip_maker):
+            if executor:
+                executor.shutdown(cancel_futures=True)
 
     def advance(self) -> dict[str, float]:
         """Take one step and return its losses. A step that is not finite changes no weight."""
@@ -66,14 +78,39 @@ class Trainer:
         tracks = self._pool.draw(recipe.patch_at(self.step))
         guided = torch.from_numpy(self._rng.random(len(tracks)) < recipe.guidance_at(self.step))
         losses = self._set_gradients(tracks, guided.to(self._device))
+        if not self._workers.submit(self._update, losses["total"]).result():
+            self._skip_bad_step()
+            return {}
+        self._bad_steps = 0
+        return {name: loss.item() for name, loss in losses.items()}
+
+    def save(self, weights_path: Path, resume_path: Path, origin: Origin) -> None:
+        """Raises, and writes nothing, if the weights have run away."""
+        finite = all(parameter.isfinite().all() for parameter in self._objective.parameters())
+        models = (self._objective.model, self.averaged)
+        if not (finite and all(map(self._divergence.passes, models))):
+            raise self._diverged("The weights have diverged")
+        states = (part.state_dict() for part in (self._objective, self.averaged, self._optimiser))
+        save_run(SavedRun(origin, self.step, *states), resume_path)
+        save_model(self.averaged, weights_path)
+
+    def resume(self, run: SavedRun) -> None:
+        self._objective.load_state_dict(run.objective)
+        self.averaged.load_state_dict(run.averaged)
+        self._optimiser.load_state_dict(run.optimiser)
+        self.step = run.step
+        self._divergence = DivergenceCheck(self.averaged)
+        self._restart_tracks()
+
+    def _update(self, loss: Tensor) -> bool:
+        """Moves the weights along their gradients, unless those or the loss are not finite."""
+        recipe = self._recipe
         limit = float("inf") if recipe.as_published else _CLIP_ABOVE_USUAL * self._usual_norm
         norm = float(
             torch.nn.utils.clip_grad_norm_(self._objective.parameters(), limit, foreach=True)
         )
-        if not (np.isfinite(norm) and losses["total"].isfinite()):
-            self._skip_bad_step()
-            return {}
-        self._bad_steps = 0
+        if not (np.isfinite(norm) and loss.isfinite()):
+            return False
         if norm:
             usual = self._usual_norm if np.isfinite(self._usual_norm) else norm
             self._usual_norm = 0.95 * usual + 0.05 * min(norm, limit)
@@ -85,21 +122,7 @@ class Trainer:
         with torch.no_grad():
             weights = list(self._objective.model.parameters())
             torch._foreach_lerp_(list(self.averaged.parameters()), weights, share)
-        return {name: loss.item() for name, loss in losses.items()}
-
-    def save(self, weights_path: Path, progress_path: Path, origin: Origin) -> None:
-        if not all(parameter.isfinite().all() for parameter in self._objective.parameters()):
-            raise self._diverged()
-        states = (part.state_dict() for part in (self._objective, self.averaged, self._optimiser))
-        save_progress(Progress(origin, self.step, *states), progress_path)
-        save_model(self.averaged, weights_path)
-
-    def resume(self, progress: Progress) -> None:
-        self._objective.load_state_dict(progress.objective)
-        self.averaged.load_state_dict(progress.averaged)
-        self._optimiser.load_state_dict(progress.optimiser)
-        self.step = progress.step
-        self._restart_tracks()
+        return True
 
     def _set_gradients(self, tracks: list[Track], guided: Tensor) -> dict[str, Tensor]:
         parameters = list(self._objective.parameters())
@@ -128,11 +151,11 @@ class Trainer:
     def _skip_bad_step(self) -> None:
         self._bad_steps += 1
         if self._bad_steps == _MOST_BAD_STEPS:
-            raise self._diverged()
+            raise self._diverged("The loss is not finite")
         self._restart_tracks()  # their states may hold NaN too
 
-    def _diverged(self) -> MtuError:
+    def _diverged(self, fault: str) -> MtuError:
         return MtuError(
-            f"The loss is not finite at step {self.step}. The last good checkpoint is kept; "
-            "run again with a lower --learning-rate."
+            f"{fault} at step {self.step}. Whatever was saved before is kept; run again with a "
+            "lower --learning-rate."
         )

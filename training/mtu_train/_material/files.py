@@ -1,4 +1,4 @@
-"""The user's training material: finding it, checking it and reading it."""
+"""Finding the files of the user's training material, and checking them."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -19,19 +19,19 @@ _SAMPLED_BYTES = 1 << 16
 
 
 @dataclass(frozen=True)
-class Material:
+class MaterialFiles:
     pairs: Sequence[PairedClip]
     photos: Sequence[Path]
     videos: Sequence[Path]
 
     def fingerprint(self) -> str:
-        """The same wherever the files lie, and in whatever order they were given."""
+        """A digest that depends on neither the files' places nor their order."""
         paired = (path for clip in self.pairs for path in (*clip.blurry, *clip.sharp))
         samples = sorted(map(_sample_of, (*paired, *self.photos, *self.videos)))
         return hashlib.sha256(b"".join(samples)).hexdigest()
 
 
-def find_material(pair_roots: Iterable[Path], sharp_roots: Iterable[Path]) -> Material:
+def find_material(pair_roots: Iterable[Path], sharp_roots: Iterable[Path]) -> MaterialFiles:
     files: dict[Path, Path] = {}
     for root in sharp_roots:
         listed = [path for folder in folders_under(root) for path in visible_in(folder)] or [root]
@@ -40,7 +40,7 @@ def find_material(pair_roots: Iterable[Path], sharp_roots: Iterable[Path]) -> Ma
         if not found:
             raise MtuError(f"'{root}' holds no sharp pictures or videos. Check the path.")
         files |= {path.resolve(): path for path in found}
-    return Material(
+    return MaterialFiles(
         [clip for root in pair_roots for clip in find_pairs(root)],
         [path for path in files.values() if path.suffix.lower() in IMAGE_SUFFIXES],
         [path for path in files.values() if path.suffix.lower() in _VIDEO_SUFFIXES],

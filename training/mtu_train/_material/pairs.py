@@ -25,6 +25,9 @@ class PairedClip:
     blurry: tuple[Path, ...]
     sharp: tuple[Path, ...]
 
+    def part(self, frames: slice) -> "PairedClip":
+        return PairedClip(self.name, self.blurry[frames], self.sharp[frames])
+
 
 def read_image(path: Path) -> Image:
     """An H×W×3 RGB picture."""
@@ -54,13 +57,19 @@ def folders_under(root: Path) -> list[Path]:
 
 
 def visible_in(folder: Path) -> list[Path]:
-    """Without hidden files, such as the `._NAME` that macOS leaves beside each picture."""
+    """The folder's entries, less hidden ones such as the `._NAME` files that macOS leaves."""
     names = (path for path in folder.iterdir() if not path.name.startswith("."))
     return sorted(names, key=natural_order)
 
 
 def is_picture(path: Path) -> bool:
     return path.suffix.lower() in IMAGE_SUFFIXES and path.is_file()
+
+
+def is_plain_clip(folder: Path) -> bool:
+    """Whether the folder holds the frames of one clip, with no sharp partners."""
+    paired = (all(side.is_dir() for side in sides) for sides in _folder_pairs(folder.absolute()))
+    return any(map(is_picture, visible_in(folder))) and not any(paired)
 
 
 def find_pairs(root: Path) -> list[PairedClip]:

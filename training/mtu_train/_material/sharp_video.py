@@ -6,8 +6,8 @@ blur alone, so only the sharp ones are used.
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import chain, islice
 from pathlib import Path
 
 import av
@@ -25,15 +25,33 @@ _LONGEST_SIDE = 1280  # larger video is seldom sharp at the level of a pixel
 _STRETCHES, _STRETCH_FRAMES = 12, 50  # how much of a long video is searched
 _LEAST_FINENESS = 2.4  # real motion blur scores 1.3 to 2.5, and sharp footage 3 to 9
 _SHARE_OF_BEST = 0.8
+_STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))  # the directions in which edges are measured
 
 
 @dataclass(frozen=True)
 class SharpVideo:
     path: Path
-    high_speed: bool
+    rate: float
     searched: int  # how many frames were judged
     sharp_times: Sequence[float]  # of every sharp frame, in seconds
     run_times: Sequence[float]  # of those that start a whole clip of sharp frames
+
+    @property
+    def high_speed(self) -> bool:
+        return self.rate >= HIGH_SPEED
+
+    def split(self, share: float) -> tuple["SharpVideo", "SharpVideo"]:
+        """The video in two parts with no frame in common. The later has that share of them."""
+        count = int(share * len(self.sharp_times))
+        earlier, later = self.sharp_times[: -count or None], self.sharp_times[-count:][:count]
+        cut = later[0] if later else float("inf")
+        run_seconds = _run_length(self.rate) / self.rate
+        earlier_runs = [time for time in self.run_times if time + run_seconds < cut]
+        later_runs = [time for time in self.run_times if time >= cut]
+        return (
+            replace(self, sharp_times=earlier, run_times=earlier_runs),
+            replace(self, sharp_times=later, run_times=later_runs),
+        )
 
     def read(self, time: float, count: int) -> list[Image]:
         """Up to `count` frames, from the one at `time`."""
@@ -42,8 +60,7 @@ class SharpVideo:
 
 def search_video(path: Path) -> SharpVideo:
     rate, start, duration = _timing(path)
-    high_speed = rate >= HIGH_SPEED
-    run_length = CLIP_FRAMES * (LONGEST_PERIOD if high_speed else 1)
+    run_length = _run_length(rate)
     length, starts = _STRETCHES * _STRETCH_FRAMES, [start]
     if duration * rate > length:
         length = max(_STRETCH_FRAMES, run_length + CLIP_FRAMES)
@@ -57,14 +74,19 @@ def search_video(path: Path) -> SharpVideo:
         raise _unreadable(path)
     best = np.percentile(list(scores.values()), 90)
     # The exposures of high-speed video are too short to blur.
-    least = 0.0 if high_speed else max(_LEAST_FINENESS, _SHARE_OF_BEST * best)
+    least = 0.0 if rate >= HIGH_SPEED else max(_LEAST_FINENESS, _SHARE_OF_BEST * best)
     runs = set()
     for times in map(list, stretches):
         for first in range(len(times) - run_length + 1):
             if all(scores[time] >= least for time in times[first : first + run_length]):
                 runs.add(times[first])
     sharp = [time for time, score in scores.items() if score >= least]
-    return SharpVideo(path, high_speed, len(scores), sorted(sharp), sorted(runs))
+    return SharpVideo(path, rate, len(scores), sorted(sharp), sorted(runs))
+
+
+def _run_length(rate: float) -> int:
+    """How many frames of the video one training clip can take."""
+    return CLIP_FRAMES * (LONGEST_PERIOD if rate >= HIGH_SPEED else 1)
 
 
 def _fineness(picture: Image) -> float:
@@ -74,13 +96,13 @@ def _fineness(picture: Image) -> float:
     """
     grey = cv2.cvtColor(picture, cv2.COLOR_RGB2GRAY).astype(np.float32)
     fine, coarse = (cv2.GaussianBlur(grey, (0, 0), sigma) for sigma in (0.8, 3))
-    ratios = []
-    for step in ((0, 1), (1, 0), (1, 1), (1, -1)):
-        energies = [
-            np.square(p - np.roll(p, step, (0, 1)))[1:, 1:-1].mean() for p in (fine, coarse)
-        ]
-        ratios.append(float(energies[0] / (energies[1] + 1e-3)))
-    return min(ratios)
+    return min(_edge_energy(fine, step) / (_edge_energy(coarse, step) + 1e-3) for step in _STEPS)
+
+
+def _edge_energy(grey: np.ndarray, step: tuple[int, int]) -> float:
+    down, across = step
+    moved = grey[down : len(grey) - 1 + down, 1 + across : grey.shape[1] - 1 + across]
+    return cv2.norm(moved, grey[:-1, 1:-1], cv2.NORM_L2SQR) / moved.size
 
 
 def _timing(path: Path) -> tuple[float, float, float]:
@@ -101,23 +123,21 @@ def _timing(path: Path) -> tuple[float, float, float]:
 
 def _frames_from(path: Path, start: float) -> Iterator[tuple[float, av.VideoFrame]]:
     """Frames with their times. A seek can land too late, and then it is tried from further back."""
-    for margin in (0.0, 5.0, float("inf")):
-        with (
-            suppress(av.FFmpegError, OSError),
-            path.open("rb") as file,
-            av.open(file, "r") as video,
-        ):
-            seeks = start - margin > (video.start_time or 0) / av.time_base + 0.5
-            if seeks:
-                video.seek(int((start - margin) * av.time_base))
-            for index, frame in enumerate(video.decode(video=0)):
-                if frame.time is None or (seeks and index == 0 and frame.time > start):
-                    break
-                if frame.time >= start:
-                    yield frame.time, frame
-                    start = np.nextafter(frame.time, np.inf)
-            else:
-                return
+    for margin in (0.0, 5.0, 60.0, float("inf")):
+        frames = _frames_near(path, start - margin)
+        first = next(frames, None)
+        if first and (first[0] <= start or margin == float("inf")):
+            yield from (timed for timed in chain([first], frames) if timed[0] >= start)
+            return
+
+
+def _frames_near(path: Path, start: float) -> Iterator[tuple[float, av.VideoFrame]]:
+    with suppress(av.FFmpegError, OSError), path.open("rb") as file, av.open(file, "r") as video:
+        if start * av.time_base > (video.start_time or 0):
+            video.seek(int(start * av.time_base))
+        rate = float(video.streams.video[0].average_rate or 25)
+        for index, frame in enumerate(video.decode(video=0)):
+            yield (index / rate if frame.time is None else frame.time), frame
 
 
 def _picture(frame: av.VideoFrame) -> Image:

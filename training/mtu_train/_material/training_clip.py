@@ -19,9 +19,8 @@ Floats = NDArray[np.floating]  # FP32, though NumPy's stubs widen most results
 class TrainingClip:
     blurry: Image  # T×H×W×3
     sharp: Image
-    flow: (
-        Floats  # T×H/4×W/4×2: from each cell to its place in the frame before, in pixels, x then y
-    )
+    # T×H/4×W/4×2: the way from each cell to its place in the frame before, in pixels, x then y.
+    flow: Floats
 
     def with_each(self, change: Callable[[Image], Image]) -> "TrainingClip":
         """The clip with the same change made to its blurry and its sharp frames."""

@@ -74,19 +74,3 @@ def _means(frames: list[Scores]) -> Scores:
         row: {key: float(np.mean([s[row][key] for s in frames if row in s])) for key in measures}
         for row, measures in rows.items()
     }
-
-
-def pairs_lines(report: dict[str, Any]) -> Iterator[str]:
-    yield (
-        f"Means of {report['frames']} frames. 'Aligned' is after the best translation, as in the "
-        "paper."
-    )
-    yield f"{'':20}plain PSNR  plain SSIM  aligned PSNR  aligned SSIM"
-    for row in ("input", "restored", "gain"):
-        sign = "+" * (row == "gain")
-        a, b, c, d = report[row].values()
-        yield f"{row:20}{a:{sign}10.2f}{b:{sign}12.4f}{c:{sign}14.2f}{d:{sign}14.4f}"
-    if "motion_compensated" in report:
-        yield "Motion accuracy: the last sharp frame against this one, at quarter size."
-        for row in ("unaligned", "compensated"):
-            yield "{:20}{psnr:10.2f}{ssim:12.4f}".format(row, **report[f"motion_{row}"])

@@ -1,12 +1,13 @@
 """Scoring a model on footage that has no ground truth."""
 
 from collections import deque
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Container, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
-import av
 import numpy as np
 
 from mtu_runtime import Session
@@ -14,87 +15,114 @@ from mtu_runtime.internal.commands import progress_bar
 from mtu_video.internal import Excerpt, open_source, to_rgb
 
 from .._material.training_clip import Floats
+from .feature_matches import MatchCounter, summary, unsharp_masked
 from .metrics import psnr
-from .references import LEADS, aligned_reference, moved_onto, sharper_frames, sharpness
+from .references import aligned_reference, moved_onto, sharper_frames, sharpness
 
 _MOST_SCORED = 40
 _WARM_UP = 8  # frames, after which the state is as good as that of an unbroken stream
+_Restored = tuple[int, Floats, Floats]  # a frame's number, its input and its result
 
 
-def video_report(session: Session, video: Path) -> dict[str, Any]:
-    with progress_bar("frames") as progress:
-        frames = progress.track(_frames(video), description="Searching")
-        sharpnesses = [sharpness(_picture(frame)) for frame in frames]
-        found = list(sharper_frames(sharpnesses).items())
-        spread = np.linspace(0, len(found) - 1, min(len(found), _MOST_SCORED)).round()
-        chosen = dict(found[int(place)] for place in spread)
-        triples = progress.track(
-            _triples(session, video, chosen), len(chosen), description="Scoring"
-        )
-        scored = [row for triple in triples if (row := _scores(*triple))]
-    report: dict[str, Any] = {"frames": len(sharpnesses), "scored": scored}
+@dataclass
+class ScoredVideo:
+    """A video or a folder of images. What does not depend on the model is worked out once."""
+
+    path: Path
+    excerpt: Excerpt = field(default_factory=Excerpt)
+    crop: tuple[int, int] | None = None  # the height and width of the middle part that is scored
+    most_scored: int = _MOST_SCORED
+
+    def pictures(self) -> Iterator[Floats]:
+        with open_source(str(self.path.absolute()), self.excerpt) as source:
+            for frame in source.frames():
+                picture = to_rgb(frame)
+                yield (middle_of(picture, self.crop) if self.crop else picture) / np.float32(65535)
+
+    @cached_property
+    def size(self) -> tuple[int, int]:
+        height, width = next(self.pictures()).shape[:2]
+        return height, width
+
+    @cached_property
+    def sharpnesses(self) -> list[float]:
+        return [sharpness(picture) for picture in _tracked(self.pictures(), "Searching")]
+
+    @cached_property
+    def chosen(self) -> dict[int, int]:
+        """The frames to score, spread over the video, each with the number of its sharper frame."""
+        found = list(sharper_frames(self.sharpnesses).items())
+        spread = np.linspace(0, len(found) - 1, min(len(found), self.most_scored)).round()
+        return dict(found[int(place)] for place in spread)
+
+    @cached_property
+    def plain_matches(self) -> dict[str, dict[str, float | None]]:
+        given, unsharp = MatchCounter(), MatchCounter()
+        for picture in _tracked(self.pictures(), "Matching", len(self.sharpnesses)):
+            given.add(picture)
+            unsharp.add(unsharp_masked(picture))
+        return {"input": summary(given.counts), "unsharp_mask": summary(unsharp.counts)}
+
+
+def middle_of(picture: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    top, left = (max(have - want, 0) // 2 for have, want in zip(picture.shape, size, strict=False))
+    return picture[top : top + size[0], left : left + size[1]]
+
+
+def video_report(session: Session, video: ScoredVideo) -> dict[str, Any]:
+    """Runs the model on every frame."""
+    count, matches = len(video.sharpnesses), MatchCounter()
+
+    def counted() -> Iterator[_Restored]:
+        for index, given, restored in _restored(session, video.pictures(), range(count)):
+            matches.add(restored)
+            yield index, given, restored
+
+    scored = list(_against_sharper_frames(_tracked(counted(), "Scoring", count), video.chosen))
+    report: dict[str, Any] = {"frames": count, "scored": scored}
     for key in ("gain", "brightness_shift", "true_brightness_shift", "matched"):
         report[key] = float(np.mean([row[key] for row in scored])) if scored else None
+    report["feature_matches"] = video.plain_matches | {"restored": summary(matches.counts)}
     return report
 
 
-def video_lines(report: dict[str, Any]) -> Iterator[str]:
-    soon = f"{LEADS[0]} to {LEADS[-1]} frames later"
-    gains = [row["gain"] for row in report["scored"]]
-    if not gains:
-        yield (
-            f"None of the {report['frames']} frames is much blurrier than a view of the same scene "
-            f"{soon}, so there is nothing to score. Try a clip in which the camera shakes, "
-            "then steadies."
-        )
-        return
-    yield (
-        f"Means of {len(gains)} of {report['frames']} frames, each against a sharper one {soon}, "
-        f"on the {report['matched']:.0%} of the picture that matches."
-    )
-    yield f"gain        {report['gain']:+.2f} dB, from {min(gains):+.2f} to {max(gains):+.2f}"
-    yield (
-        f"brightness  {report['brightness_shift']:+.2f} levels of 255, where the sharper frames "
-        f"differ from the input by {report['true_brightness_shift']:+.2f}"
-    )
+def quick_gain(session: Session, video: ScoredVideo) -> float | None:
+    """The report's gain alone. The model runs only on the frames that lead up to those scored."""
+    needed = {i for at, later in video.chosen.items() for i in range(at - _WARM_UP, later + 1)}
+    pictures = islice(video.pictures(), max(needed, default=-1) + 1)
+    scored = _against_sharper_frames(_restored(session, pictures, needed), video.chosen)
+    gains = [row["gain"] for row in scored]
+    return float(np.mean(gains)) if gains else None
 
 
-def video_size(video: Path) -> tuple[int, int]:
-    first = next(_frames(video))
-    return first.height, first.width
+def _tracked(items: Iterable[Any], description: str, total: int | None = None) -> Iterator[Any]:
+    with progress_bar("frames") as progress:
+        yield from progress.track(items, total, description=description)
 
 
-def _frames(video: Path) -> Iterator[av.VideoFrame]:
-    return open_source(str(video.absolute()), Excerpt()).frames()
+def _restored(
+    session: Session, pictures: Iterable[Floats], needed: Container[int]
+) -> Iterator[_Restored]:
+    """Each stretch of needed frames is restored as a clip of its own."""
+    waiting: deque[tuple[int, Floats]] = deque()
+    for is_needed, stretch in groupby(enumerate(pictures), lambda item: item[0] in needed):
+        if is_needed:
+            for index, picture in stretch:
+                waiting.append((index, picture))
+                yield from ((*waiting.popleft(), result) for result in session.push(picture))
+            yield from ((*waiting.popleft(), result) for result in session.flush())
 
 
-def _picture(frame: av.VideoFrame) -> Floats:
-    return to_rgb(frame) / np.float32(65535)
-
-
-def _triples(
-    session: Session, video: Path, chosen: dict[int, int]
-) -> Iterator[tuple[int, Floats, Floats, Floats]]:
-    """Each chosen frame's number, its input, its result and its sharper frame.
-
-    The model runs only on the stretches that lead up to those frames.
-    """
-    needed = {i for at, later in chosen.items() for i in range(at - _WARM_UP, later + 1)}
-    pushed: deque[tuple[int, Floats]] = deque()
+def _against_sharper_frames(
+    frames: Iterable[_Restored], chosen: dict[int, int]
+) -> Iterator[dict[str, float]]:
     waiting: dict[int, tuple[Floats, Floats]] = {}
-    for index, frame in enumerate(islice(_frames(video), max(needed, default=-1) + 1)):
-        if index not in needed:
-            session.reset()
-            pushed.clear()
-            continue
-        picture = _picture(frame)
-        pushed.append((index, picture))
-        for restored in session.push(picture):
-            at, given = pushed.popleft()
-            if at in chosen:
-                waiting[at] = given, restored
+    for index, given, restored in frames:
+        if index in chosen:
+            waiting[index] = given, restored
         for at in [at for at in waiting if chosen[at] == index]:
-            yield at, *waiting.pop(at), picture
+            if row := _scores(at, *waiting.pop(at), later=given):
+                yield row
 
 
 def _scores(index: int, given: Floats, restored: Floats, later: Floats) -> dict[str, float] | None:

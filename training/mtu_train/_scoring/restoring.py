@@ -1,7 +1,11 @@
 """Running a checkpoint or an exported model over a clip, and scoring what comes out."""
 
+import copy
+import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +13,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mtu_export.internal import Mtu, warp
+from mtu_export.internal import Mtu, export_step, warp
 from mtu_runtime import Engine
+from mtu_runtime.internal.checking import steps_of
 from mtu_runtime.internal.model_format import CELL, DISPLACEMENT
-from mtu_runtime.internal.sessions import FrameOptions, steps_of
+from mtu_runtime.internal.sessions import FrameOptions
 
 from .._material.pairs import PairedClip, read_image
 from .._material.training_clip import Floats
@@ -29,7 +34,8 @@ def restore(
 ) -> Iterator[Restored]:
     frames = (read_image(path) / np.float32(255) for path in clip.blurry)
     if isinstance(model, Engine):
-        wanted = [DISPLACEMENT] * (model.info.stacks > 1 and frame_options.scale == 1)
+        has_motion = model.info.stacks > 1 and frame_options.scale == 1
+        wanted = [DISPLACEMENT] if has_motion else []
         for frame, outputs in steps_of(
             model, frames, wanted, scale=frame_options.scale, strength=frame_options.strength
         ):
@@ -47,6 +53,16 @@ def restore(
         yield Restored(
             pixels.cpu().numpy(), step.displacements[max(model.variant.live_matches - 1, 0)].cpu()
         )
+
+
+@contextmanager
+def exported(model: Mtu) -> Iterator[Path]:
+    """The model as a temporary ONNX file."""
+    graph = export_step(copy.deepcopy(model).cpu(), fp16=False)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model.onnx"
+        path.write_bytes(graph.SerializeToString())
+        yield path
 
 
 def picture_scores(picture: Floats, truth: Floats) -> dict[str, float]:

@@ -29,7 +29,7 @@ class Camera:
         return self.curve.to_light(picture, self.highlight_gain)
 
     def develop(self, rng: np.random.Generator, *exposures: Floats) -> list[Image]:
-        """Frames with the same grain, because only blur is to go."""
+        """Finished frames. They share one grain, since the network should remove only blur."""
         grain = self._grain(rng, exposures[0].shape) if self.noise else None
         return [self._developed(light, grain) for light in exposures]
 

@@ -13,8 +13,8 @@ from .._material.pairs import Image
 from .._material.training_clip import Floats, TrainingClip, estimate_flow
 from .camera import Camera
 
-_TICKS = 16  # samples of a path in each frame
-_MOST_SAMPLES = 36  # of one exposure
+_TICKS = 16  # how often a path is sampled in each frame
+_MOST_SAMPLES = 36  # the most views that are averaged into one exposure
 Poses = NDArray[np.float64]  # rows of x, y, angle and log zoom
 
 
@@ -163,7 +163,7 @@ def average_frames(
 
 
 def _clip_of(developed: Sequence[Sequence[Image]], flow: Floats) -> TrainingClip:
-    """Each frame is given sharp, and then blurred unless the exposure was an instant."""
+    """Each item holds a frame's sharp form, and then its blurred form if it has one."""
     sharp, blurry = (np.stack([forms[index] for forms in developed]) for index in (0, -1))
     return TrainingClip(blurry, sharp, flow)
 

@@ -8,9 +8,10 @@ from typing import TypeVar
 import cv2
 import numpy as np
 
-from .._material.files import Material, checked_size, read_photo
+from .._material.files import checked_size, read_photo
+from .._material.material import Material
 from .._material.pairs import Image, read_image
-from .._material.sharp_video import LONGEST_PERIOD, SharpVideo, search_video
+from .._material.sharp_video import LONGEST_PERIOD, SharpVideo
 from .._material.training_clip import CLIP_FRAMES, TrainingClip, estimate_flow
 from .camera import Camera, random_camera
 from .compression import sometimes_compressed
@@ -28,23 +29,21 @@ class Footage:
     """Makes clips of four kinds: `real`, `synthetic`, `sharp` and `still`."""
 
     def __init__(self, material: Material, patch: int) -> None:
-        self.pairs, self._photos = material.pairs, material.photos
-        self.videos = [search_video(path) for path in material.videos]
-        self._with_sharp_frames = [video for video in self.videos if video.sharp_times]
-        self._with_runs = [v for v in self.videos if v.run_times and not v.high_speed]
-        self._high_speed = [v for v in self.videos if v.run_times and v.high_speed]
+        self.pairs, self._photos, self._videos = material.pairs, material.photos, material.videos
+        self._with_runs = [v for v in self._videos if v.run_times and not v.high_speed]
+        self._high_speed = [v for v in self._videos if v.run_times and v.high_speed]
         self._patch = patch
         self._side = max(256, patch + 128)
         self._read = lru_cache(512)(read_image)
         self._read_photo = lru_cache(64)(read_photo)
-        for photo in self._photos:
+        for photo in self._photos:  # so that a damaged one is named before any work
             self._read_photo(photo)
-        # By the root of their pixels, so that one long clip does not drown the others.
+        # A clip's odds grow with the root of its size, so that a long one cannot drown the others.
         sizes = [np.prod(checked_size(clip, patch)) * len(clip.sharp) for clip in self.pairs]
         self._pair_odds = np.sqrt(sizes) / np.sqrt(sizes).sum()
 
     def clip(self, rng: np.random.Generator, kind: str, *, varied: bool) -> TrainingClip:
-        """Without `varied`, real pairs are only cropped."""
+        """A clip of that kind. Unless it is `varied`, it is neither edited nor compressed."""
         if kind == "real":
             clip = self._real(rng, varied)
         elif kind == "still":
@@ -55,7 +54,7 @@ class Footage:
             return clip
         clip = sometimes_edited(rng, clip)
         stored = sometimes_compressed(rng, clip.blurry)
-        # With no blur, nothing is ours to change.
+        # A clip with no blur should come out as it went in, marks of compression included.
         target = clip.sharp if kind in ("real", "synthetic") else stored
         return TrainingClip(stored, target, clip.flow)
 
@@ -74,7 +73,7 @@ class Footage:
         return pair.blurry[start : start + CLIP_FRAMES], pair.sharp[start : start + CLIP_FRAMES]
 
     def _synthetic(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
-        """Sharp video has parallax and people, which moving layers lack."""
+        """Blurs sharp video now and then, since moving layers lack its parallax and people."""
         if (
             self._high_speed
             and camera.exposure
@@ -99,7 +98,7 @@ class Footage:
 
     def _filmed(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
         speed = float(np.clip(rng.lognormal(np.log(12), 0.7), 1, 36))
-        if 0 < camera.exposure < _SHORT_EXPOSURE:  # else fast motion would always mean long blur
+        if 0 < camera.exposure < _SHORT_EXPOSURE:  # or fast motion would always mean long blur
             speed = min(speed * rng.uniform(1, 3), 48)
         shake = random_path(rng, CLIP_FRAMES, speed)
         layers = [Layer(camera.to_light(self._picture(rng)), shake)]
@@ -126,7 +125,7 @@ class Footage:
         if rng.random() < 0.08:
             return drawn_picture(rng, side)
         from_pairs = bool(self.pairs) and (rng.random() < 0.2 or not self._photos)
-        # The busiest of a few, since a blank wall teaches little.
+        # The busiest of a few crops is taken, since a blank wall teaches little.
         crops = [
             self._crop(rng, [self._source(rng, from_pairs)], rng.uniform(_LEAST_SCALE, 1), side)[0]
             for _ in range(1 if from_pairs else rng.integers(1, 5))
@@ -137,9 +136,9 @@ class Footage:
         if from_pairs:
             paths = self._paired_frames(rng)[1]
             return self._read(_any_of(rng, paths))
-        if self._photos and (not self._with_sharp_frames or rng.random() < 0.92):
+        if self._photos and (not self._videos or rng.random() < 0.92):
             return self._read_photo(_any_of(rng, self._photos))
-        video = _any_of(rng, self._with_sharp_frames)
+        video = _any_of(rng, self._videos)
         return video.read(_any_of(rng, video.sharp_times), 1)[0]
 
     def _crop(

@@ -1,7 +1,7 @@
 """Light that changes within a clip.
 
-A change is made to the blurry and the sharp frames alike, because only blur is to go. Without
-these, the network takes any difference between neighbouring frames for blur.
+A change is made to the blurry and the sharp frames alike, since the network should remove only
+blur. Without such clips, it takes any difference between neighbouring frames for blur.
 """
 
 import cv2

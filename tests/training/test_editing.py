@@ -1,0 +1,53 @@
+"""Changing light, titles and the other edits of training clips."""
+
+import numpy as np
+import pytest
+import torch
+
+from mtu_train._learning.objective import _harm
+from mtu_train._material.training_clip import TrainingClip
+from mtu_train._synthesis import editing, lighting
+from support.models import panning
+
+FRAMES = np.array(panning(13, 96, 96))
+SHARP_CLIP = TrainingClip(FRAMES, FRAMES.copy(), np.full((13, 24, 24, 2), 3, np.float32))
+OVER_TIME = [lighting.relit, lighting.faded, editing.dissolved, editing.titled]
+
+
+def edited(change, count=10):
+    return [change(np.random.default_rng(seed), SHARP_CLIP) for seed in range(count)]
+
+
+@pytest.mark.parametrize(
+    "change", [*OVER_TIME, lighting.darkened, editing.barred, editing.monochrome]
+)
+def test_an_edit_is_never_something_to_remove(change):
+    for clip in edited(change):
+        np.testing.assert_array_equal(clip.blurry, clip.sharp)
+        assert clip.sharp.dtype == np.uint8 and clip.sharp.shape == FRAMES.shape
+        assert (clip.sharp != FRAMES).any()
+    np.testing.assert_array_equal(SHARP_CLIP.sharp, FRAMES)
+
+
+@pytest.mark.parametrize("change", OVER_TIME)
+def test_an_edit_comes_and_goes(change):
+    changes = [np.abs(clip.sharp - FRAMES.astype(int)).mean((1, 2, 3)) for clip in edited(change)]
+    assert np.median(np.ptp(changes, axis=1)) > 10
+
+
+def test_a_title_does_not_move_with_the_scene():
+    clip = editing.titled(np.random.default_rng(0), SHARP_CLIP)
+    covered = clip.flow[..., 0] == 0
+    assert covered.any() and (clip.sharp != FRAMES).any(3)[:, 2::4, 2::4][covered].mean() > 0.95
+
+
+def test_some_clips_are_grey_and_most_are_left_alone():
+    clips = edited(editing.sometimes_edited, 100)
+    assert 2 < sum(not np.ptp(clip.sharp, axis=3).any() for clip in clips) < 15
+    assert 45 < sum(clip is SHARP_CLIP for clip in clips) < 70
+
+
+def test_only_a_patch_that_got_worse_counts_as_harm():
+    sharp = torch.zeros(1, 3, 8, 8)
+    assert _harm(sharp + 0.05, sharp + 0.1, sharp) == 0
+    assert _harm(sharp + 0.2, sharp + 0.1, sharp) == pytest.approx(0.1, abs=0.001)
