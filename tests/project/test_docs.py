@@ -1,58 +1,85 @@
-"""The examples in the docs are run as they stand."""
+"""The examples in the docs are run as they stand, unless one is marked as unable to run here."""
 
 import os
 import re
+import shutil
 import sys
 import sysconfig
 
 import pytest
 
+from mtu_weights import DEFAULT_MODEL
 from support.media import make_video
+from support.pairs import write_pairs
 from support.tools import ROOT, execute
 
 PAGES = [ROOT / "README.md", ROOT / "weights" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^(<!-- not run: [^\n]+ -->\n)?```(\w+)\n(.*?)^```", re.S | re.M)
+INTERPRETERS = {
+    "sh": ("bash", "-eo", "pipefail", "-c"),
+    "bash": ("bash", "-eo", "pipefail", "-c"),
+    "python": (sys.executable, "-c"),
+}
+FILES_MADE = {
+    "README.md": ["video.deblurred.mp4"],
+    "docs/video.md": ["trial.mp4", "piped.mkv"],
+    "docs/long-jobs.md": ["restored/2024/video.mp4"],
+    "docs/training.md": ["mine.safetensors", "video.deblurred.mp4"],
+}
+PRINTED = {"docs/embedding.md": b"(48, 64, 3)\n" * 12}
 
 
 def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.S | re.M
-    )
+    return [code for _, kind, code in BLOCK.findall(page.read_text()) if kind == language]
 
 
-def test_commands_and_python_run(tmp_path):
+def runnable(page):
+    found = BLOCK.findall(page.read_text())
+    return [(kind, code) for mark, kind, code in found if kind in INTERPRETERS and not mark]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [str(p.relative_to(ROOT)) for p in PAGES if runnable(p)])
+def test_commands_and_python_run(tmp_path, name):
     make_video(tmp_path / "video.mp4")
+    write_pairs(tmp_path / "pairs")
+    if "mtu-export" not in "".join(code for _, code in runnable(ROOT / name)):
+        shutil.copy(DEFAULT_MODEL, tmp_path / "engine.onnx")
     path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
     options = {"cwd": tmp_path, "env": os.environ | {"PATH": path, "XDG_CACHE_HOME": str(tmp_path)}}
-    execute(
-        "bash",
-        "-eo",
-        "pipefail",
-        "-c",
-        "".join(
-            block
-            for page in ("commands.md", "video.md", "long-jobs.md")
-            for block in blocks(page, "sh")
-        ),
-        **options,
-    )
-    assert all(
-        (tmp_path / name).exists()
-        for name in ("video.deblurred.mp4", "trial.mp4", "piped.mkv", "restored/2024/video.mp4")
-    )
-    (example,) = blocks("embedding.md", "python")
-    assert execute(sys.executable, "-c", example, **options) == b"(48, 64, 3)\n" * 12
+    printed = [
+        # Training is cut short, which is the only change made to an example.
+        execute(*INTERPRETERS[kind], re.sub(r"--steps \d+", "--steps 1", code), **options)
+        for kind, code in runnable(ROOT / name)
+    ]
+    assert not [file for file in FILES_MADE.get(name, []) if not (tmp_path / file).exists()]
+    assert name not in PRINTED or PRINTED[name] in printed
+
+
+def test_no_command_hides_in_a_block_of_text():
+    command = re.compile(r"^(mtu-\w+|pip|cmake|scripts/\w+) (?!\d)", re.M)
+    assert not [(p.name, code) for p in PAGES for code in blocks(p, "text") if command.search(code)]
 
 
 @pytest.mark.parametrize("language", ["c", "cpp"])
 def test_shown_programs_are_the_tested_ones(language):
     source = ROOT / "runtime" / "cpp" / "examples" / f"stream.{language}"
-    assert blocks("embedding.md", language) == [source.read_text()]
+    assert blocks(ROOT / "docs" / "embedding.md", language) == [source.read_text()]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def test_links_lead_somewhere():
     links = [
-        page.parent / link
+        (page.parent / file if file else page, anchor)
         for page in PAGES
-        for link in re.findall(r"\]\(([^):#]+)[#)]", page.read_text())
+        for file, anchor in re.findall(r"\]\(([^):#\s]*)(?:#([^)]*))?\)", page.read_text())
+        if file or anchor
     ]
-    assert links and not [link for link in links if not link.exists()]
+    assert links and not [file for file, _ in links if not file.exists()]
+    assert not [
+        (file.name, anchor) for file, anchor in links if anchor and anchor not in anchors(file)
+    ]
