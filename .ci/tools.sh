@@ -27,6 +27,7 @@ triton_server() {
 
 need c++ g++
 need aarch64-linux-gnu-g++ g++-aarch64-linux-gnu
+need ccache ccache
 need clang++ clang
 need ffmpeg ffmpeg
 need git git
@@ -34,7 +35,12 @@ need npm npm
 need pkg-config pkg-config
 need qemu-aarch64 qemu-user
 need unzip unzip
+# For SwiftShader, on which WebGPU runs with no GPU.
+[ -e /usr/lib/chromium/vk_swiftshader_icd.json ] || apt_install chromium-common
+# The tests build the same sources in several folders.
+export CMAKE_{C,CXX,CUDA}_COMPILER_LAUNCHER=ccache CCACHE_DIR="${CCACHE_DIR:-$root/build/ccache}"
 install_into_venv --editable '.[dev]'
+pip install --quiet --no-deps openvino # Its telemetry is a dependency, which this leaves out.
 pip install --quiet tensorrt-rtx-cu13==1.7.1.116 cuda-bindings==13.5.1 nvidia-cuda-{crt,nvrtc}==13.0.88 \
   nvidia-cuda-runtime==13.0.96 nvidia-cuda-cuobjdump==13.5.37 nvidia-cuda-nvdisasm==13.5.76
 for folder in /usr/local/cuda*/bin; do

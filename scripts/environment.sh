@@ -22,7 +22,11 @@ install_into_venv() {
     fail "Python 3.11 or newer is needed as python3. Install it."
   command -v "${CXX:-c++}" >/dev/null ||
     fail "A C++ compiler is needed. Install one, for example with: apt-get install g++"
-  [ -x "$root/.venv/bin/pip" ] || python3 -m venv "$root/.venv" ||
+  local sharing=()
+  if [ -e /etc/nv_tegra_release ] || [[ $(uname -r) == *tegra* ]]; then
+    sharing=(--system-site-packages) # A Jetson's TensorRT comes with the system, not from pip.
+  fi
+  [ -x "$root/.venv/bin/pip" ] || python3 -m venv "${sharing[@]}" "$root/.venv" ||
     fail "Python cannot make a virtual environment. Try: apt-get install python3-venv"
   local stamp
   stamp="$root/.venv/installed-$(echo "$*" | cksum | cut -d' ' -f1)"

@@ -7,6 +7,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 
 ROOT = Path(__file__).parents[2]
 BUILDS = ROOT / "build" / "tests"
@@ -42,11 +43,18 @@ def execute(*command, **options):
     return result.stdout
 
 
+def build_lock(name):
+    """Tests run in several processes, which share the builds."""
+    BUILDS.mkdir(parents=True, exist_ok=True)
+    return FileLock(BUILDS / f"{name}.lock")
+
+
 def cmake_build(name, *options, targets=("all",)):
     need_program("cmake")
     folder = BUILDS / name
-    execute("cmake", "-S", ROOT, "-B", folder, "-DMTU_WERROR=ON", *options)
-    execute("cmake", "--build", folder, "-j", os.cpu_count(), "--target", *targets)
+    with build_lock(name):
+        execute("cmake", "-S", ROOT, "-B", folder, "-DMTU_WERROR=ON", *options)
+        execute("cmake", "--build", folder, "-j", os.cpu_count(), "--target", *targets)
     return folder
 
 
@@ -54,8 +62,10 @@ def compile_cpp(output, *arguments):
     BUILDS.mkdir(parents=True, exist_ok=True)
     warnings = ["-Wall", "-Wextra", "-Werror", "-Wno-unknown-pragmas"]
     folders = [f"-I{ROOT / folder}" for folder in ("plugins", "runtime/cpp")]
-    execute("c++", "-std=c++17", *warnings, *folders, *arguments, "-o", BUILDS / output)
-    return BUILDS / output
+    # Another test process may have the output open, so it is replaced and not rewritten.
+    fresh = BUILDS / f"{os.getpid()}-{output}"
+    execute("c++", "-std=c++17", *warnings, *folders, *arguments, "-o", fresh)
+    return fresh.replace(BUILDS / output)
 
 
 SANITIZE = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
