@@ -21,7 +21,7 @@ class CaptionQueue:
         if not self.waiting and len(own) <= _MOST_BYTES:
             return
         triplets = (own[at : at + 3] for at in range(0, len(own) - 2, 3))
-        content = self.waiting + b"".join(filter(_says_something, triplets))
+        content = self.waiting + b"".join(each for each in triplets if _says_something(each))
         set_frame_side_data(frame, Type.A53_CC, content[:_MOST_BYTES])
         self.waiting = content[_MOST_BYTES:]
 

@@ -1,14 +1,17 @@
-"""Telling from a container's own structure whether the file was cut short.
+"""Telling from a container's own structure whether a part of the file is missing.
 
 A stated duration is weak evidence. FFmpeg shortens that of a cut AVI or ASF file to fit, and whole
 files often overstate theirs. But most containers also state their size, or end with a mark.
 """
 
+import math
 import os
 import struct
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
+
+import av
 
 from .errors import reading
 
@@ -19,6 +22,38 @@ _ASF_FILE_PROPERTIES = bytes.fromhex("a1dcab8c47a9cf118ee400c00c205365")
 _MATROSKA_SEGMENT = bytes.fromhex("18538067")
 _TS_SYNC, _TS_PACKET, _TS_STRIDES = 0x47, 188, (188, 192, 204)
 _OGG_LAST_PAGE = 4
+
+
+class BrokenPackets:
+    """Tells lost data from a join, among the packets that a demuxer marks as broken.
+
+    MPEG-TS counts its packets, and marks one wherever the count jumps. That also happens where
+    whole recordings were joined, but there a keyframe follows with no frame missing.
+    """
+
+    def __init__(self, video_index: int) -> None:
+        self._video_index = video_index
+        self._has_lost_video = self._has_marked_sound = self._has_join = False
+        self._patience = 0  # how many more packets may come before the keyframe of a join
+        self._latest_due: float | None = None  # the latest time of the next packet, if none is lost
+
+    @property
+    def means_loss(self) -> bool:
+        is_unexplained = self._has_marked_sound and not self._has_join
+        return self._has_lost_video or self._patience > 0 or is_unexplained
+
+    def add(self, packet: av.Packet) -> None:
+        if packet.stream_index != self._video_index:
+            self._has_marked_sound |= packet.is_corrupt and packet.stream.type == "audio"
+            return
+        if self._patience:
+            is_late = (packet.dts or 0) > (self._latest_due or math.inf)
+            self._patience = 0 if packet.is_keyframe else self._patience - 1
+            self._has_join |= packet.is_keyframe and not is_late
+            self._has_lost_video |= is_late or not (packet.is_keyframe or self._patience)
+        if packet.is_corrupt:
+            self._patience = 2  # A parser may put the mark on the frame before the last.
+        self._latest_due = packet.dts and packet.dts + 1.5 * (packet.duration or math.inf)
 
 
 def is_cut_short(path: Path, demuxer_name: str) -> bool | None:

@@ -18,14 +18,13 @@ from av.stream import Disposition, Stream
 from mtu_runtime import MtuError
 
 from .clock import Clock, Excerpt
-from .completeness import is_cut_short
+from .completeness import BrokenPackets, is_cut_short
 from .errors import is_of_the_system, read_error, reading
 from .libav import bytes_read, failed_read
 from .sound_times import with_steady_sound
 
 # The clock of these formats is a recorder's or a broadcaster's, which starts anywhere and may jump.
 _TRANSPORTS = ("mpeg", "mpegts", "hls", "flv", "live_flv", "wtv", "dhav", "ty")
-# These formats have no header or index, so a track may first appear anywhere in them.
 _HEADERLESS = ("mpeg", "mpegts", "flv")
 _INTERLEAVE_SECONDS = 2  # how far another stream's packets may lie behind the video's
 _END_MARK_BYTES, _SAMPLE_BYTES = 64, 1 << 16
@@ -130,14 +129,12 @@ class Demuxer:
             self.length = max(end - origin, Fraction(0))
         self.reached = origin - self.clock.shift
         self._size, self._packets_end = self.container.size or 0, 0
-        self._is_unreadable = self._has_broken_packets = self._has_ended = False
+        self._is_unreadable = self._has_ended = False
+        self._broken = BrokenPackets(self._video_index)
 
     @property
-    def seeks_by_byte(self) -> bool:
-        return self.format_name in _HEADERLESS
-
-    @property
-    def may_hide_tracks(self) -> bool:
+    def is_headerless(self) -> bool:
+        """Whether a track may first appear anywhere, and reading may begin at any packet."""
         return self.format_name in _HEADERLESS
 
     def packets(
@@ -170,8 +167,7 @@ class Demuxer:
                 self._check_reads()
                 if packet.size:
                     self._packets_end = max(self._packets_end, (packet.pos or 0) + packet.size)
-                    if packet.is_corrupt and packet.stream.type in ("video", "audio"):
-                        self._has_broken_packets = True
+                    self._broken.add(packet)
                     yield packet
         except av.FFmpegError as error:
             if is_of_the_system(error.errno):
@@ -202,8 +198,8 @@ class Demuxer:
 
     def is_damaged(self, slack: Fraction) -> bool:
         """After the last packet, whether any was broken or more than `slack` seconds is missing."""
-        # Where recordings were joined, a transport's packet counters jump too.
-        if self._has_broken_packets and not self.clock.has_jumped:
+        # Where the clock jumps, recordings were joined, and the packet counters jump too.
+        if self._broken.means_loss and not self.clock.has_jumped:
             return True
         if not self._has_ended or self.reached >= self.clock.end:
             return False

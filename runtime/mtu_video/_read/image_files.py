@@ -9,10 +9,10 @@ from typing import NamedTuple
 EXR_MULTIPART, EXR_LONG_NAMES, _EXR_TILED = 0x10, 0x04, 0x02  # in the version's second byte
 PNG_MARK, JPEG_MARK, EXR_MARK = b"\x89PNG\r\n\x1a\n", b"\xff\xd8\xff", b"\x76\x2f\x31\x01"
 _TIFF_ORDERS = {b"II*\0": "<", b"MM\0*": ">"}
-# Each TIFF type's values are made of numbers of this struct code, and of this many of them.
+# These are the struct codes of one value of each TIFF type.
 _TIFF_TYPES = {1: "B", 2: "B", 3: "H", 4: "I", 5: "II", 6: "b", 7: "B", 8: "h", 9: "i", 10: "ii"}
 _TIFF_SUBFILE_KIND, _TIFF_THUMBNAIL_OR_MASK = 254, 0b101
-_START_OF_SCAN, _END_OF_IMAGE = 0xDA, b"\xff\xd9"
+_BASELINE, _START_OF_SCAN, _END_OF_IMAGE = 0xC0, 0xDA, b"\xff\xd9"
 _HEAD_BYTES = 1 << 20
 
 Bytes = bytes | bytearray
@@ -43,11 +43,15 @@ def is_whole(content: Bytes) -> bool:
             return any(kind == b"IEND" for kind, _, _ in png_chunks(content))
         if content.startswith(b"RIFF"):
             return len(content) >= 8 + int.from_bytes(content[4:8], "little")
-        if content.startswith(b"BM"):
-            return len(content) >= int.from_bytes(content[2:6], "little")
     except (struct.error, IndexError, ValueError):
         return False
     return True
+
+
+def is_baseline_jpeg(content: Bytes) -> bool:
+    """Whether the file codes its picture in one pass, so that a decoder notices any gap."""
+    segments = jpeg_segments(content) if content.startswith(JPEG_MARK) else ()
+    return any(marker == _BASELINE for marker, _, _ in segments)
 
 
 def holds_more_pictures(content: Bytes) -> bool:
@@ -92,7 +96,8 @@ def is_tiff(content: Bytes) -> bool:
 
 def tiff_pages(tiff: Bytes) -> tuple[list[int], bool]:
     """Where each page's directory starts, and whether the chain of directories is unbroken."""
-    order, pages, seen = _TIFF_ORDERS[bytes(tiff[:4])], [], set()
+    order, seen = _TIFF_ORDERS[bytes(tiff[:4])], set()
+    pages: list[int] = []
     try:
         (start,) = struct.unpack_from(f"{order}I", tiff, 4)
         while start and start not in seen:

@@ -13,7 +13,15 @@ from mtu_runtime.internal.sessions import check_size
 from .._pixels.float_frames import LINEAR
 from .._pixels.pixel_formats import layout_of, losses_between
 from .errors import InputError, reading
-from .image_files import Bytes, holds_more_pictures, is_tiff, is_whole, tiff_pages, turn_to_page
+from .image_files import (
+    Bytes,
+    holds_more_pictures,
+    is_baseline_jpeg,
+    is_tiff,
+    is_whole,
+    tiff_pages,
+    turn_to_page,
+)
 from .source import Excerpt, Source
 
 _LARGEST_FILE = 2**31 - 1024  # FFmpeg decodes an image as one packet, which holds this many bytes.
@@ -28,7 +36,8 @@ class ImageSource(Source):
     ) -> None:
         self.name, self.files = name, files
         self.rate, self.time_base = rate, 1 / rate
-        self._stack, pages, is_unbroken = bytearray(), [], True
+        self._stack, is_unbroken = bytearray(), True
+        pages: list[int] = []
         if len(files) == 1 and is_tiff(content := _content_of(files[0])):
             pages, is_unbroken = tiff_pages(content)
             self._stack = bytearray(content) if len(pages) > 1 else self._stack
@@ -71,22 +80,26 @@ class ImageSource(Source):
         if self._stack:
             return _decode_page(self._stack, self._pages[index], path)
         content = _content_of(path)
-        if not is_whole(content):
+        # Many webcams leave out a JPEG file's end mark, so there a strict decoder decides.
+        is_in_doubt = not is_whole(content)
+        if is_in_doubt and not is_baseline_jpeg(content):
             raise InputError(f"'{path}' is truncated. Replace or remove it.")
         if holds_more_pictures(content):
             self._warn(
                 "Some images hold several pages or frames, and the output has only the first of "
                 "each. Give such a file alone to restore them all."
             )
-        return decode_image(content, path)
+        return decode_image(content, path, strict=is_in_doubt)
 
 
-def decode_image(content: bytes, path: Path) -> av.VideoFrame:
+def decode_image(content: bytes, path: Path, *, strict: bool = False) -> av.VideoFrame:
     try:
         with av.open(io.BytesIO(content), "r", metadata_errors="ignore") as image:
             stream = image.streams.video[0]
             if stream.width:
                 check_size(stream.width, stream.height)
+            if strict:
+                stream.codec_context.options = {"err_detect": "explode"}
             frame = next(image.decode(stream))
             if stream.name == "exr":
                 frame.color_trc = LINEAR
@@ -119,4 +132,6 @@ def _content_of(path: Path) -> bytes:
 
 
 def _undecodable(path: Path) -> InputError:
-    return InputError(f"'{path}' is not an image that FFmpeg decodes. Replace or remove it.")
+    return InputError(
+        f"'{path}' is damaged, or is not an image that FFmpeg decodes. Replace or remove it."
+    )

@@ -47,6 +47,17 @@ class _Frame(ctypes.Structure):
         ("extended_data", c_void_p),
         ("size_samples_format_and_type", c_int * 5),
         ("aspect", c_int * 2),
+        ("times", c_int64 * 2),
+        ("time_base_and_quality", c_int * 3),
+        ("opaque", c_void_p),
+        ("repeats_and_sample_rate", c_int * 2),
+        ("buffers", c_void_p * 9),
+        ("buffer_count", c_int),
+        ("side_data", c_void_p),
+        ("side_data_count_flags_and_colour_tags", c_int * 7),
+        ("best_effort_time", c_int64),
+        ("metadata", c_void_p),
+        ("decoding_errors", c_int),
     )
 
 
@@ -199,10 +210,19 @@ def stream_side_data(stream: Stream) -> dict[str, bytes]:
     }
 
 
+def container_aspect(stream: Stream) -> Fraction | None:
+    """The shape of one pixel, if the container itself states it."""
+    return _ratio(*_stream(stream).aspect)
+
+
 def frame_aspect(frame: av.VideoFrame) -> Fraction | None:
     """The shape of one pixel, if the codec states it."""
-    across, down = _Frame.from_address(_pointer(frame)).aspect
-    return Fraction(across, down) if across > 0 < down else None
+    return _ratio(*_Frame.from_address(_pointer(frame)).aspect)
+
+
+def is_concealed(frame: av.VideoFrame) -> bool:
+    """Whether the decoder met errors in this frame, and painted over them."""
+    return bool(_Frame.from_address(_pointer(frame)).decoding_errors)
 
 
 def set_frame_aspect(frame: av.VideoFrame, aspect: Fraction | None) -> None:
@@ -278,6 +298,10 @@ def _stream(stream: Stream) -> _Stream:
 
 def _parameters(stream: Stream) -> Any:
     return _stream(stream).parameters.contents
+
+
+def _ratio(numerator: int, denominator: int) -> Fraction | None:
+    return Fraction(numerator, denominator) if numerator > 0 < denominator else None
 
 
 def _check_allocation(succeeded: bool) -> None:

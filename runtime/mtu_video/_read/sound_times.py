@@ -30,7 +30,7 @@ class _Sound:
             return
         tick = packet.time_base
         lag = 0 if self.expected is None else self.expected - packet.pts
-        tolerance = max(packet.duration, _LEAST_LAG / tick)
+        tolerance = max(packet.duration, int(_LEAST_LAG / tick))
         if self.run:
             gain = self.run[0][1] - lag
             if lag >= -tolerance and (gain * tick > _CLEAR_GAIN or 2 * abs(lag) <= tolerance):

@@ -24,9 +24,11 @@ _SPACING = Fraction(1, 2)  # seconds between landmarks, at the least
 
 
 class _Landmark(NamedTuple):
-    time: Fraction  # on the output's clock
-    position: int  # in bytes
-    stored: int  # its time in the file, in the stream's ticks
+    """A keyframe, and the last packet up to it whose place in the file is known."""
+
+    time: Fraction  # the keyframe's, on the output's clock
+    position: int  # the packet's, in bytes
+    stored: int  # the packet's time in the file, in the stream's ticks
 
 
 @dataclass
@@ -39,11 +41,12 @@ class Survey:
     landmarks: list[_Landmark] = field(default_factory=list)
     # From each of these byte positions on, the clock adds that many ticks.
     offsets: list[tuple[int, int]] = field(default_factory=list)
+    _placed: tuple[int, int] | None = None  # the position and stored time for the next landmark
 
     @classmethod
     def of(cls, demuxer: Demuxer, slack: Fraction) -> Self:
         survey, stored_times = cls(), {}
-        is_usable, last_position = demuxer.seeks_by_byte, -1
+        is_usable, last_position = demuxer.is_headerless, -1
 
         def noted(packets: Iterator[av.Packet]) -> Iterator[av.Packet]:
             for packet in packets:
@@ -91,8 +94,11 @@ class Survey:
                 return False
             self.offsets.append((position, stamp - stored))
         is_due = not self.landmarks or time >= self.landmarks[-1].time + _SPACING
-        if packet.is_keyframe and has_own_place and is_due:
-            self.landmarks.append(_Landmark(time, position, stored))
+        if has_own_place:
+            self._placed = position, stored
+        if packet.is_keyframe and is_due and self._placed:
+            self.landmarks.append(_Landmark(time, *self._placed))
+            self._placed = None
         return True
 
     def _retimed(self, packets: Iterator[av.Packet]) -> Iterator[av.Packet]:

@@ -15,6 +15,7 @@ from mtu_runtime.internal.sessions import check_size
 
 from .clock import Excerpt, rising
 from .demuxing import Demuxer, time_of
+from .libav import container_aspect, is_concealed
 from .source import Source
 from .survey import Survey
 
@@ -53,6 +54,8 @@ class VideoSource(Source):
         self.frame_count_hint = counted or max(round(seconds * self.rate), 0) or None
         self._slack = max(Fraction(1, 4), 3 / self.rate)
         super().__init__(excerpt, rate, deinterlace=deinterlace)
+        # FFmpeg's own figure comes from the last frame that it probed, which may be a later one.
+        self.aspect = container_aspect(stream) or self._coded_aspect or self.aspect
         began = (stream.start_time or 0) * (stream.time_base or 0) - demuxer.clock.shift
         if demuxer.is_transport:
             began -= demuxer.clock.origin
@@ -95,7 +98,7 @@ class VideoSource(Source):
         clock, stream = self.demuxer.clock, self.demuxer.video
         if stream.width:
             check_size(stream.width, stream.height)
-        if start is not None and self.can_skip and self.demuxer.seeks_by_byte:
+        if start is not None and self.can_skip and self.demuxer.is_headerless:
             self._surveyed()
         wanted = clock.start if start is None else start * self.time_base
         needed = lead + _SETTLING_FRAMES
@@ -211,8 +214,8 @@ class VideoSource(Source):
             own, decoder = decoder, av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r")
             for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
                 setattr(decoder, tag, getattr(own, tag))
-        if self.aspect:
-            decoder.sample_aspect_ratio = self.aspect
+        if aspect := stream.sample_aspect_ratio:
+            decoder.sample_aspect_ratio = aspect
         decoder.thread_type = "AUTO"
         return decoder
 
@@ -253,7 +256,7 @@ def _decode_packet(decoder: Any, packet: av.Packet | None) -> tuple[list[av.Vide
         raise
     except av.FFmpegError:
         return [], True
-    return frames, any(frame.is_corrupt for frame in frames)
+    return frames, any(frame.is_corrupt or is_concealed(frame) for frame in frames)
 
 
 def _rate_of(stream: av.VideoStream) -> Fraction:

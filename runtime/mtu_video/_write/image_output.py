@@ -11,7 +11,7 @@ import av
 from av.sidedata.sidedata import Type
 
 from mtu_runtime import MtuError
-from mtu_runtime.internal.commands import listed
+from mtu_runtime.internal.messages import listed
 from mtu_runtime.internal.system import sync
 
 from .._metadata import image_headers as headers

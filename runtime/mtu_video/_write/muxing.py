@@ -43,7 +43,6 @@ REFUSALS = (av.FFmpegError, ValueError)
 _FINEST_AVI_RATE = 16  # as a multiple of the usual rate
 _LONGEST_MP4_SAMPLE, _USUAL_MP4_SCALE = 2**31 - 1, 90_000  # in ticks, and in ticks a second
 _LATEST_FLV_START = 2**20  # in seconds; FLV's count of milliseconds would soon overflow
-_CONTAINER_NAMES = {"matroska": "Matroska", "webm": "WebM", "mpegts": "MPEG-TS", Y4M: "Y4M"}
 
 Target = Path | BytesIO | None  # None stands for stdout.
 
@@ -190,10 +189,6 @@ class Muxer:
             self.dropped[index] += 1
 
 
-def container_name(muxer: str) -> str:
-    return _CONTAINER_NAMES.get(muxer, muxer.upper())
-
-
 def is_write_error(error: BaseException) -> bool:
     """Whether the error came from the disk. Muxers refuse some streams with EPERM."""
     return isinstance(error, OSError) and not isinstance(error, av.error.PermissionError)
@@ -250,13 +245,14 @@ def _transport_start(settings: VideoSettings) -> Fraction:
     return max(demuxer.clock.origin, Fraction(0))
 
 
-def _mp4_scale(source_tick: Fraction, times: Sequence[int]) -> int:
+def _mp4_scale(settings: VideoSettings, times: Sequence[int]) -> int:
     """Ticks a second: the input's, unless a frame's length would then overflow its field."""
-    scale = source_tick.denominator
+    tick = settings.source.time_base
+    scale = tick.denominator
     scale *= -(-1000 // scale)  # This is fine enough for the other streams' start times too.
     longest = max((later - time for time, later in pairwise(sorted(times))), default=0)
     # The delay of a reordered frame spans several frames, and has a field of the same size.
-    is_too_fine = 16 * longest * source_tick * scale > _LONGEST_MP4_SAMPLE
+    is_too_fine = 16 * max(longest * tick, 1 / settings.rate) * scale > _LONGEST_MP4_SAMPLE
     return min(scale, _USUAL_MP4_SCALE) if is_too_fine else scale
 
 
@@ -265,7 +261,7 @@ def _open(target: Target, contents: Contents, times: Sequence[int]) -> OutputCon
     tags = dict(settings.tags.of_file)
     options = {"strict": "unofficial"}  # Spherical video in MP4 and deep Y4M need this.
     if settings.muxer in MP4_MUXERS:
-        scale = _mp4_scale(settings.source.time_base, times)
+        scale = _mp4_scale(settings, times)
         options["video_track_timescale"] = str(scale)
         options["movie_timescale"] = str(min(scale, _USUAL_MP4_SCALE))
         options["movflags"] = "+prefer_icc"

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import av
 
-from mtu_runtime.internal.commands import listed
+from mtu_runtime.internal.messages import listed
 
 
 class Encoder(Protocol):
@@ -47,6 +47,11 @@ class Output(Protocol):
 
     def join(self, encoded: Encoded, path: Path) -> list[str]:
         """Make the file, or a folder of images named 0, 1, 2... Return any further notices."""
+
+
+def container_name(muxer: str) -> str:
+    names = {"matroska": "Matroska", "webm": "WebM", "mpegts": "MPEG-TS", "yuv4mpegpipe": "Y4M"}
+    return names.get(muxer, muxer.upper())
 
 
 def loss_notice(losses: list[str], advice: str = "") -> list[str]:

@@ -1,12 +1,14 @@
 """Reading a finished file back, to learn whether it holds what the muxer was given."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 
 import av
 
-from .._read.demuxing import is_cover, open_container, time_of
+from .._read.demuxing import is_cover, local_url, time_of
+from .output import container_name
 
 _NOTICEABLE_SHIFT = Fraction(1, 5)  # in seconds, between sound and picture
 
@@ -34,15 +36,13 @@ class Written:
     sounds: dict[int, Tally] = field(default_factory=dict)
 
 
-def discrepancies(path: Path, written: Written, container: str) -> list[str]:
+def discrepancies(path: Path, written: Written, muxer: str) -> list[str]:
     """A warning for frames that do not play, and for sound that has moved against the picture."""
-    with open_container(path) as result:
-        tallies = {stream.index: Tally() for stream in result.streams}
-        for packet in result.demux():
-            if packet.size and not packet.is_discard:
-                tallies[packet.stream_index].add(packet, is_sound=packet.stream.type == "audio")
-        videos = [tallies[s.index] for s in result.streams.video if not is_cover(s)]
-        sounds = [tallies[s.index] for s in result.streams.audio if tallies[s.index].count]
+    container = container_name(muxer)
+    try:
+        videos, sounds = _tallies(path, muxer)
+    except av.FFmpegError as error:
+        return [f"warning: The output could not be read back to check it: {error.strerror}."]
     video = videos[min(written.video_index, len(videos) - 1)] if videos else Tally()
     notices = []
     if video.count < written.video.count:
@@ -63,3 +63,18 @@ def discrepancies(path: Path, written: Written, container: str) -> list[str]:
                     "An .mkv file keeps them."
                 )
     return notices
+
+
+def _tallies(path: Path, muxer: str) -> tuple[list[Tally], list[Tally]]:
+    """Those of the file's video streams, and those of its sound tracks that hold something."""
+    with av.open(local_url(path), "r", muxer, metadata_errors="ignore") as result:
+        tallies = {stream.index: Tally() for stream in result.streams}
+        with suppress(IndexError):  # PyAV ends so after a track that it did not see at first.
+            for packet in result.demux():
+                if muxer == "avi":  # FFmpeg only guesses when an AVI file's frames are shown.
+                    packet.pts = packet.dts
+                if packet.size and not packet.is_discard:
+                    is_sound = packet.stream.type == "audio"
+                    tallies[packet.stream_index].add(packet, is_sound=is_sound)
+        videos = [tallies[s.index] for s in result.streams.video if not is_cover(s)]
+        return videos, [tallies[s.index] for s in result.streams.audio if tallies[s.index].count]

@@ -63,7 +63,7 @@ class Carrier:
             output.add_attachment(filename, f"image/{kind}", cover or b"")
             return
         if way == COPY:
-            self._add_copy()
+            self.target = self._add_copy()
         elif source.type == "audio":
             self._add_audio_encoder()
         else:
@@ -89,12 +89,12 @@ class Carrier:
             if self._put_in_order(result):
                 yield result
 
-    def _add_copy(self) -> None:
+    def _add_copy(self) -> Any:
         source = self._source
         # Each container has codec tags of its own. But a data stream is known by nothing else, and
         # Apple's players need HEVC's.
         is_apple_hevc = codec_tag(source) == "hvc1" and self._output.format.name in ("mp4", "mov")
-        self.target = add_copy(
+        return add_copy(
             self._output,
             source,
             keeps_tag=source.type == "data" or is_apple_hevc,

@@ -10,12 +10,13 @@ from typing import Any
 import av
 from av.stream import Stream
 
-from mtu_runtime.internal.commands import listed
+from mtu_runtime.internal.messages import listed
 
 from .._read.demuxing import Demuxer, is_cover, time_of
 from .._read.libav import codec_name, codec_tag
 from .._read.source import Source
-from .muxing import MP4_MUXERS, Track, container_name
+from .muxing import MP4_MUXERS, Track
+from .output import container_name
 from .rehearsal import Rehearsal
 from .side_streams import COPY, ways_to_carry
 from .video_settings import Y4M
@@ -30,7 +31,7 @@ class Tracks:
     def __init__(self, source: Source, first_opening: Demuxer, rehearsal: Rehearsal) -> None:
         self._first_opening = first_opening
         self._source, self._rehearsal, self._muxer = source, rehearsal, rehearsal.settings.muxer
-        self._searches = first_opening.may_hide_tracks and source.is_rereadable
+        self._searches = first_opening.is_headerless and source.is_rereadable
         self._covers: dict[int, bytes] = {}
         self.ways: dict[int, list[str]] = {}
 

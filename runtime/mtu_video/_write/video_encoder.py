@@ -4,7 +4,7 @@ import os
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from fractions import Fraction
 from typing import Any
 
@@ -14,7 +14,7 @@ from av.sidedata.sidedata import Type
 from av.video.frame import PictureType
 
 from mtu_runtime import MtuError
-from mtu_runtime.internal.commands import listed
+from mtu_runtime.internal.messages import listed
 from mtu_runtime.internal.system import keeping_priority
 
 from .._metadata.captions import CaptionQueue
@@ -58,8 +58,7 @@ class VideoEncoder:
         self._count = 0
         self._began: int | None = None
         self._captions = CaptionQueue()
-        self._context: Any = None
-        self._open(settings.first, settings.aspect)
+        self._context: Any = self._opened(settings.first, settings.aspect)
         self.header = EncoderHeader(self._context)
 
     def encode(self, before: av.VideoFrame | None, after: av.VideoFrame) -> list[av.Packet]:
@@ -80,7 +79,7 @@ class VideoEncoder:
         packets = []
         if self._form_of(frame) != self._form or not are_alike(aspect, self._aspect):
             packets = self._drained()
-            self._open(frame, aspect)
+            self._context = self._opened(frame, aspect)
         if settings.camcorder_data and after.pts == source.first.pts:
             set_frame_side_data(frame, Type.SEI_UNREGISTERED, settings.camcorder_data)
         self._captions.fit(frame)
@@ -111,7 +110,7 @@ class VideoEncoder:
         finally:
             self.close()
 
-    def _open(self, like: av.VideoFrame, aspect: Fraction | None) -> None:
+    def _opened(self, like: av.VideoFrame, aspect: Fraction | None) -> Any:
         settings, encoding = self._settings, self._settings.encoding
         context: Any = av.CodecContext.create(encoding.encoder, "w")
         context.width, context.height = like.width, like.height
@@ -141,7 +140,8 @@ class VideoEncoder:
             context.codec_tag = "hvc1"  # Apple's players take no other tag.
         context.options = options
         needs_log = is_nvenc(encoding.encoder) or settings.quality.encoder_options
-        with _ffmpeg_log() if needs_log else nullcontext([]) as log, keeping_priority():
+        with ExitStack() as stack, keeping_priority():
+            log = stack.enter_context(_ffmpeg_log()) if needs_log else []
             try:
                 context.open()
                 reason = next(filter(_REJECTED_ENTRY.search, _lines(log)), None)
@@ -150,7 +150,8 @@ class VideoEncoder:
         if reason:
             del context  # The traceback would keep it, and its session, alive.
             raise refusal(settings, reason, _lines(log))
-        self._context, self._form, self._aspect = context, self._form_of(like), aspect
+        self._form, self._aspect = self._form_of(like), aspect
+        return context
 
     def _form_of(self, frame: av.VideoFrame) -> tuple[int, ...]:
         """What the output can change only by starting a new encoder."""

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from mtu_runtime import MtuError
-from mtu_runtime.internal.commands import listed
+from mtu_runtime.internal.messages import listed
 
 from .._metadata.picture_notes import never_kept
 from .._pixels.pixel_formats import layout_of
@@ -15,9 +15,9 @@ from .._read.errors import reading
 from .._read.source import Source
 from .arranging import Arranger
 from .encoders import Quality
-from .muxing import MP4_MUXERS, MUXERS, REFUSALS, Contents, Muxer, container_name, is_write_error
+from .muxing import MP4_MUXERS, MUXERS, REFUSALS, Contents, Muxer, is_write_error
 from .nvenc import is_nvenc
-from .output import Encoded, loss_notice
+from .output import Encoded, container_name, loss_notice
 from .reading_back import Written, discrepancies
 from .rehearsal import Rehearsal
 from .tracks import Tracks, chapters_of, label, left_out
@@ -83,7 +83,7 @@ class VideoOutput:
             notices = mended + notices
         if self._muxer == Y4M:  # It holds neither times nor sound.
             return notices
-        return notices + discrepancies(path, written, container_name(self._muxer))
+        return notices + discrepancies(path, written, self._muxer)
 
     def _write(
         self, encoded: Encoded, path: Path, indices: Sequence[int]
