@@ -107,3 +107,22 @@ def turned(source, path, degrees, mirror=False):
                 packet.stream = stream
                 after.mux(packet)
     return path
+
+
+def joined(path, *parts, seconds=0.4):
+    """One MPEG-TS file of recordings whose clock runs on. Each part is the options of one."""
+    contents = []
+    for index, options in enumerate(parts):
+        timing = ("-output_ts_offset", 1 + index * seconds, "-f", "mpegts")
+        part = make_video(
+            path, "-c:v", "libx264", *options.split(), *timing, rate=25, seconds=seconds
+        )
+        contents.append(Path(part).read_bytes())
+    Path(path).write_bytes(b"".join(contents))
+    return path
+
+
+def of_frames(path, *names):
+    """Those properties of each frame of the video."""
+    frames = probe(path, "-select_streams", "v:0", "-show_frames")["frames"]
+    return [tuple(frame.get(name) for name in names) for frame in frames]
