@@ -37,7 +37,8 @@ HARDWARE = re.compile(r".*_(nvenc|qsv|vaapi|v4l2m2m|omx|amf)")
 NOT_FILES = re.compile(
     r"hls|dash|hds|smooth.*|.*segment|tee|fifo.*|rt[sp].*|sap|image2|webm_.*|null|.*(crc|md5|hash)"
 )
-NEEDS = {  # some codecs take only their own sizes and rates
+# Some codecs take only their own sizes and rates.
+NEEDS = {
     "h261": "s=176x144",
     "h263": "s=128x96",
     "dvvideo": "s=720x576 pix_fmt=yuv420p",
@@ -103,7 +104,7 @@ def write(wanted: dict[str, Streams], folder: Path) -> dict[str, Path]:
     for separate in (False, True):
         group = {m: streams for m, streams in wanted.items() if has_header(m) == separate}
         encoders = list(dict.fromkeys(item for each in group.values() for item in each.items()))
-        options = ["-flags", "+global_header"] * separate + ["-strict", "-2"]
+        options = ["-strict", "-2", *(["-flags", "+global_header"] if separate else [])]
         for index, (kind, name) in enumerate(encoders):
             options += ["-map", str(list(COMPANIONS).index(kind)), f"-c:{index}", name]
             for key, value in (need.split("=") for need in NEEDS.get(name, "").split()):
