@@ -85,9 +85,3 @@ def test_a_truncated_image_is_refused_by_name(unchanged, suffix, form):
     path = Path(f"in/2{suffix}")
     os.truncate(path, path.stat().st_size * 9 // 10)
     unchanged("in", ok=False).assert_refused(str(path), "Replace or remove")
-
-
-def test_a_jpeg_that_lacks_only_its_end_mark_is_taken(unchanged):
-    path = make_video(Path("in.jpg"), "-pix_fmt", "yuvj420p", "-frames", 1)
-    os.truncate(path, path.stat().st_size - 2)
-    assert "Wrote 1 frames" in unchanged(path).err

@@ -30,10 +30,10 @@ def descriptors_of(name):
     return [int(link.name) for link in links if link.resolve() == Path(name).resolve()]
 
 
-@pytest.mark.parametrize("suffix", ["flv", "avi", "wmv", "mkv", "ogv", "ts", "y4m", "mov"])
+@pytest.mark.parametrize("suffix", ["flv", "avi", "wmv", "mkv", "ogv", "ts", "y4m", "mov", "gif"])
 def test_a_cut_file_gets_a_warning_and_a_whole_one_does_not(command, suffix):
     options = ("-movflags", "faststart") if suffix == "mov" else ()
-    inputs = () if suffix == "y4m" else (*TONE, "-ar", 44100)
+    inputs = () if suffix in ("y4m", "gif") else (*TONE, "-ar", 44100)
     path = make_video(Path(f"in.{suffix}"), *NOISY, *options, rate=25, seconds=2, inputs=inputs)
     assert not warnings_of(path)
     packets = probe(path, "-select_streams", "v", "-show_packets")["packets"]

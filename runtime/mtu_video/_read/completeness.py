@@ -146,7 +146,7 @@ def _ogg(file: BinaryIO, size: int) -> bool | None:
 
 
 def _gif(file: BinaryIO, size: int) -> bool | None:
-    return False if _tail(file, size).endswith(b"\0;") else None
+    return not _tail(file, size).rstrip(b"\0\r\n").endswith(b";")
 
 
 def _read(file: BinaryIO, start: int, count: int) -> bytes:

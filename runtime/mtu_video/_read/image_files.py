@@ -12,7 +12,7 @@ _TIFF_ORDERS = {b"II*\0": "<", b"MM\0*": ">"}
 # These are the struct codes of one value of each TIFF type.
 _TIFF_TYPES = {1: "B", 2: "B", 3: "H", 4: "I", 5: "II", 6: "b", 7: "B", 8: "h", 9: "i", 10: "ii"}
 _TIFF_SUBFILE_KIND, _TIFF_THUMBNAIL_OR_MASK = 254, 0b101
-_BASELINE, _START_OF_SCAN, _END_OF_IMAGE = 0xC0, 0xDA, b"\xff\xd9"
+_START_OF_SCAN, _END_OF_IMAGE = 0xDA, b"\xff\xd9"
 _HEAD_BYTES = 1 << 20
 
 Bytes = bytes | bytearray
@@ -46,12 +46,6 @@ def is_whole(content: Bytes) -> bool:
     except (struct.error, IndexError, ValueError):
         return False
     return True
-
-
-def is_baseline_jpeg(content: Bytes) -> bool:
-    """Whether the file codes its picture in one pass, so that a decoder notices any gap."""
-    segments = jpeg_segments(content) if content.startswith(JPEG_MARK) else ()
-    return any(marker == _BASELINE for marker, _, _ in segments)
 
 
 def holds_more_pictures(content: Bytes) -> bool:

@@ -16,7 +16,6 @@ from .errors import InputError, reading
 from .image_files import (
     Bytes,
     holds_more_pictures,
-    is_baseline_jpeg,
     is_tiff,
     is_whole,
     tiff_pages,
@@ -80,26 +79,22 @@ class ImageSource(Source):
         if self._stack:
             return _decode_page(self._stack, self._pages[index], path)
         content = _content_of(path)
-        # Many webcams leave out a JPEG file's end mark, so there a strict decoder decides.
-        is_in_doubt = not is_whole(content)
-        if is_in_doubt and not is_baseline_jpeg(content):
+        if not is_whole(content):
             raise InputError(f"'{path}' is truncated. Replace or remove it.")
         if holds_more_pictures(content):
             self._warn(
                 "Some images hold several pages or frames, and the output has only the first of "
                 "each. Give such a file alone to restore them all."
             )
-        return decode_image(content, path, strict=is_in_doubt)
+        return decode_image(content, path)
 
 
-def decode_image(content: bytes, path: Path, *, strict: bool = False) -> av.VideoFrame:
+def decode_image(content: bytes, path: Path) -> av.VideoFrame:
     try:
         with av.open(io.BytesIO(content), "r", metadata_errors="ignore") as image:
             stream = image.streams.video[0]
             if stream.width:
                 check_size(stream.width, stream.height)
-            if strict:
-                stream.codec_context.options = {"err_detect": "explode"}
             frame = next(image.decode(stream))
             if stream.name == "exr":
                 frame.color_trc = LINEAR
