@@ -251,7 +251,7 @@ def test_ctrl_c_anywhere_in_a_push_comes_out_as_itself(engine, pushed_before):
 
 def test_the_library_and_plan_building_need_nothing_of_the_commands():
     script = (
-        "import sys; sys.modules.update(typer=None)\n"
+        "import sys; sys.modules.update(typer=None, rich=None)\n"
         "import mtu_runtime.internal.plans, mtu_runtime._plan_building.builder\n"
         "print(*(name for name in sys.modules if '_commands' in name))"
     )

@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from typing import Any, TextIO
+from typing import TextIO
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
@@ -28,10 +28,3 @@ def write_or_drop(stream: TextIO | None, text: str) -> None:
         stream.flush()
     except OSError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-
-
-def progress_bar(unit: str) -> Any:
-    """The former name of progress_display, until plan building has switched to that."""
-    from .progress import progress_display
-
-    return progress_display(unit)
