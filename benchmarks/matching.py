@@ -1,6 +1,7 @@
 """The time and memory of correlation, argmax and warp at 720p, in each form that it has.
 
-The body of the first releases, a Loop over the displacements, is read from tests/data.
+The body of the first releases, a Loop over the displacements, is read from tests/data. With
+--bodies-only, only that and the present body are compared.
 """
 
 import io

@@ -8,10 +8,10 @@ import pytest
 
 from mtu_export._checking.sequence import FrameResult, failures
 from mtu_export._checkpoint import save_model
-from mtu_export._graph import STORED_DIGEST, export_step
+from mtu_export._graph import IDENTITY, STORED_DIGEST, export_step, metadata_of
 from mtu_runtime._core.tolerances import FP16
 from mtu_runtime._onnx.stream import OnnxStream
-from mtu_runtime._plan_building.building import SizeRange
+from mtu_runtime.internal.plans import SizeRange
 from support.media import make_video
 from support.models import DATA, random_model, saved_onnx
 
@@ -116,6 +116,15 @@ def test_released_exports_of_released_weights_need_no_checkpoint(check):
     """Those weights were exact in FP16, so the checkpoint's digest vouches for the file's."""
     onnx.save(as_released(random_model(2, 4, 0).half().float(), fp16=True), "m.onnx")
     assert check("m.onnx", checkpoint=None)["passed"]
+
+
+def test_the_released_one_stack_weights_are_known_by_a_table(command):
+    """No export holds their motion layer, so the checkpoint's digest cannot vouch for them."""
+    model = as_released(random_model(1, 4, 0), fp16=True)
+    released = "8d80129ee0df9d3c510e79768f30d8370f7f5df160b07cb7fe797052625a9dcf"
+    onnx.helper.set_model_props(model, metadata_of(model) | {IDENTITY: released})
+    onnx.save(model, "m.onnx")
+    command("check", "m.onnx", ok=False).assert_refused("damaged")
 
 
 def test_weights_that_no_digest_vouches_for_are_not_compared_with_themselves(
