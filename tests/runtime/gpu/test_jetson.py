@@ -61,6 +61,7 @@ def test_gpu_code_compiles_for_arm(tmp_path):
     sources = [path for path in library if path.name.startswith(("cuda_", "tensorrt_"))]
     sources += [ROOT / "plugins/tensorrt" / name for name in ("launch.cu", "plugin.cpp")]
     options = ("-std=c++17", "-arch=sm_87", "-Xcompiler=-Wall,-Werror,-Wno-unknown-pragmas")
+    options += ("--target-directory", f"{platform.machine()}-linux")  # for this toolkit's headers
     execute(
         nvcc,
         "-c",
