@@ -21,7 +21,8 @@ from .._cuda.host_frames import FrameCopier
 from .._cuda.kernels import launch_frame_jobs
 from .._native.backend import Pending
 from .._native.conversion import Conversion, inspection_job
-from .._native.frames import Frame, FrameForm, RawFrame, implausible_values
+from .._native.declarations import RawFrame
+from .._native.frames import Frame, FrameForm, implausible_values
 from .._native.model_format import RESTORED
 from .._native.scene_cuts import thumbnail_bytes, thumbnail_of
 from .plan import Execution, Plan
