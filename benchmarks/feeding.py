@@ -24,11 +24,9 @@ INPUTS = {
 def time_pipeline(clip: str) -> None:
     """Print the seconds and the CPU seconds of one pass, in whichever release is installed."""
     is_first_release = importlib.util.find_spec("mtu_video") is None
-    jobs, read = (
-        ("mtu_runtime._jobs", "mtu_runtime._video")
-        if is_first_release
-        else ("mtu_video._jobs", "mtu_video._read")
-    )
+    jobs, read = "mtu_video._jobs", "mtu_video._read"
+    if is_first_release:
+        jobs = read = "mtu_runtime._video"
     pipeline, opening = map(importlib.import_module, (f"{jobs}.pipeline", f"{read}.opening"))
     source = opening.open_source(clip, importlib.import_module(f"{read}.source").Excerpt())
     times = []

@@ -23,7 +23,7 @@ from mtu_video._workers.spans import divided
 from video import ffmpeg
 
 FRAMES, WIDTH, HEIGHT = 600, 320, 180
-LONG_FRAMES = 60_000  # From about this length on, four workers get their most spans.
+LONG_FRAMES = 30_000  # At this length, two workers get nearly their most spans.
 
 
 def make_clip(path: Path, count: int) -> Path:
@@ -83,8 +83,8 @@ def measure_upkeep(clip: Path) -> None:
 
 
 def measure_reaching(folder: Path) -> None:
-    """What one of four workers spends on reaching its spans, in containers with no index."""
-    for suffix in (".ts", ".avi", ".h264"):
+    """What one of two workers spends on reaching its spans, in containers with no index."""
+    for suffix in (".ts", ".avi"):
         seconds = []
         for frames in (LONG_FRAMES, 10 * LONG_FRAMES):
             clip = folder / f"{frames}{suffix}"
@@ -92,7 +92,7 @@ def measure_reaching(folder: Path) -> None:
             ffmpeg("-f", "lavfi", "-i", pattern, "-c:v", "libx264", "-preset", "ultrafast", clip)
             with open_source(str(clip), Excerpt()) as source:
                 began = time.process_time()
-                for span in divided([Span()], source, 4)[1::4]:
+                for span in divided([Span()], source, 2)[1::2]:
                     next(source.frames(span.start, WARM_UP))
                 seconds.append(time.process_time() - began)
         print(f"Reaching the spans of {suffix}: {seconds[0]:.2f} s of CPU, and", end=" ")

@@ -26,7 +26,7 @@ _RED_AND_BLUE = {
 }
 _RED_AND_BLUE_601 = (0.299, 0.114)
 _YCGCO = 8
-_MOST_BANDS = 4  # The passes wait for memory, so more threads gain little.
+_MOST_BANDS = 4  # The decoder and the encoder need the other cores.
 _SMALLEST_BAND = 500_000  # With fewer pixels, waking a thread costs what it saves.
 _ROWS_OF_CHROMA = 4  # At most this many rows share a chroma sample, and no band may part them.
 

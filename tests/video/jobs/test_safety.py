@@ -232,7 +232,7 @@ def test_a_late_worker_of_a_discarded_job_adds_nothing_to_the_new_one(run, stopp
 
 
 def test_a_run_of_the_first_release_is_seen_as_busy(run, stopped):
-    with (PROGRESS / "lock").open("r+") as lock:
+    with (PROGRESS / "lock").open("a") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         run("--restart", ok=False).assert_refused("Another run")
 
