@@ -107,7 +107,7 @@ def test_offsets_that_pass_four_gigabytes_get_wider():
     ],
 )
 def test_transport_packets_keep_their_size(unchanged, name, mode, output, size, sound):
-    muxer = ("-f", "mpegts", "-mpegts_m2ts_mode", mode) * (name != "in.mp4")
+    muxer = ("-f", "mpegts", "-mpegts_m2ts_mode", mode) if name != "in.mp4" else ()
     unchanged(make_video(name, *muxer, "-c:a", sound, inputs=TONE), "-o", output)
     assert set(Path(output).read_bytes()[size - 188 :: size]) == {0x47}
     assert kinds(output) == [("video", "h264"), ("audio", "ac3")]

@@ -164,7 +164,7 @@ def test_existing_output_needs_overwrite_and_links_to_the_input_never_do(unchang
 
 @pytest.mark.parametrize("name", ["in.mp4", "in.mkv", "in.ts"])
 def test_truncated_input_gives_its_frames_and_a_warning(unchanged, name):
-    options = ["-movflags", "faststart"] * name.endswith("mp4")
+    options = ["-movflags", "faststart"] if name.endswith("mp4") else []
     whole = Path(
         make_video(name, "-vf", "noise=alls=40:allf=t", "-crf", 5, *options, seconds=3)
     ).read_bytes()

@@ -34,7 +34,8 @@ def described(path):
     try:
         with av.open(str(path)) as video:
             stereo = next(video.decode(video=0)).side_data.get("STEREO3D")
-            return video.dumps_format() + "top and bottom" * bool(stereo and bytes(stereo)[0] == 2)
+            layout = "top and bottom" if stereo and bytes(stereo)[0] == 2 else ""
+            return video.dumps_format() + layout
     finally:
         av.logging.set_level(None)
 

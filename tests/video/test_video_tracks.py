@@ -65,7 +65,7 @@ def test_a_track_that_begins_late_is_kept(unchanged, name, codec):
     late = ("-itsoffset", 100 if name == "in.flv" else 20, *TONE)
     rate, seconds = (0.25, 104) if name == "in.flv" else (2, 22)
     make_video(name, "-c:v", "libx264", "-c:a", codec, rate=rate, seconds=seconds, inputs=late)
-    if name == "in.flv":  # as a live recording's header would have it
+    if name == "in.flv":  # A live recording's header would not know of the sound.
         patch(name, b"FLV\x01\x05", b"FLV\x01\x01")
     assert not notices(unchanged(name, "-o", "out.mkv"))
     times = [time for time, _ in packets("out.mkv", "audio")]
@@ -143,7 +143,8 @@ def test_a_track_that_fails_late_takes_another_way(unchanged, monkeypatch, faili
     make_video("in.mkv", "-c:a", "ac3", inputs=TONE)
     finish = Muxer.finish
 
-    def refuse(muxer):  # as a muxer does that meets a bad packet only when it writes its queue
+    def refuse(muxer):
+        """Fail as a muxer does that meets a bad packet only when it writes its queue."""
         carriers = muxer._carriers.values()
         if isinstance(muxer._target, Path) and any(
             c._way in (failing or [c._way]) for c in carriers

@@ -47,17 +47,6 @@ class _Frame(ctypes.Structure):
         ("extended_data", c_void_p),
         ("size_samples_format_and_type", c_int * 5),
         ("aspect", c_int * 2),
-        ("times", c_int64 * 2),
-        ("time_base_and_quality", c_int * 3),
-        ("opaque", c_void_p),
-        ("repeats_and_sample_rate", c_int * 2),
-        ("buffers", c_void_p * 9),
-        ("buffer_count", c_int),
-        ("side_data", c_void_p),
-        ("side_data_count_flags_and_colour_tags", c_int * 7),
-        ("best_effort_time", c_int64),
-        ("metadata", c_void_p),
-        ("decoding_errors", c_int),
     )
 
 
@@ -218,11 +207,6 @@ def container_aspect(stream: Stream) -> Fraction | None:
 def frame_aspect(frame: av.VideoFrame) -> Fraction | None:
     """The shape of one pixel, if the codec states it."""
     return _ratio(*_Frame.from_address(_pointer(frame)).aspect)
-
-
-def is_concealed(frame: av.VideoFrame) -> bool:
-    """Whether the decoder met errors in this frame, and painted over them."""
-    return bool(_Frame.from_address(_pointer(frame)).decoding_errors)
 
 
 def set_frame_aspect(frame: av.VideoFrame, aspect: Fraction | None) -> None:

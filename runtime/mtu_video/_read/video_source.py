@@ -15,7 +15,7 @@ from mtu_runtime.internal.sessions import check_size
 
 from .clock import Excerpt, rising
 from .demuxing import Demuxer, time_of
-from .libav import container_aspect, is_concealed
+from .libav import container_aspect
 from .source import Source
 from .survey import Survey
 
@@ -256,7 +256,7 @@ def _decode_packet(decoder: Any, packet: av.Packet | None) -> tuple[list[av.Vide
         raise
     except av.FFmpegError:
         return [], True
-    return frames, any(frame.is_corrupt or is_concealed(frame) for frame in frames)
+    return frames, any(frame.is_corrupt for frame in frames)
 
 
 def _rate_of(stream: av.VideoStream) -> Fraction:
