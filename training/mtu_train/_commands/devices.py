@@ -11,7 +11,7 @@ from mtu_runtime.internal.commands import Device
 
 
 def torch_device(device: Device, gpu: int) -> torch.device:
-    if device.value == "webgpu":
+    if device == Device.webgpu:
         raise DeviceError("PyTorch cannot run on WebGPU. Use --device cpu or cuda.")
     present = gpu < torch.cuda.device_count()
     if device in (Device.cuda, Device.tensorrt) and not present:

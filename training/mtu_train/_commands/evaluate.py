@@ -1,14 +1,15 @@
 """mtu-eval."""
 
 import json
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from mtu_export.internal import Mtu, load_model
-from mtu_runtime import MtuError
+from mtu_runtime import Engine, MtuError
 from mtu_runtime.internal.commands import (
     Device,
     DeviceOption,
@@ -59,24 +60,28 @@ def evaluate(
     *paths, place = files
     frame_options = parse_frame_options(scale, strength)
     # Checkpoints are opened first, so that a wrong name costs no wait.
-    models = {str(path): _model_at(path, match_every_stack) for path in paths} or {"shipped": None}
+    given = {str(path): _model_at(path, match_every_stack) for path in paths}
+    models: Mapping[str, Mtu | Path | None] = given or {"shipped": None}
     footage = _footage_at(place, parse_excerpt(start, duration))
 
-    def report(model: Mtu | Path | None) -> dict[str, Any]:
-        on_video = isinstance(footage, ScoredVideo)
-        suits_pytorch = frame_options == FrameOptions() and device.value != "webgpu"
-        if isinstance(model, Mtu) and not on_video and suits_pytorch:
-            return pairs_report(model.to(torch_device(device, gpu)), footage, frame_options)
-        height, width = footage.size if on_video else read_image(footage[0].sharp[0]).shape[:2]
+    @contextmanager
+    def engine_for(model: Mtu | Path | None, height: int, width: int) -> Iterator[Engine]:
         size = frame_options.small_side(height), frame_options.small_side(width)
         with (
             exported(model) if isinstance(model, Mtu) else nullcontext(model) as file,
             open_engine(file, device, gpu, threads, native=True, size=size) as engine,
         ):
-            if not on_video:
-                return pairs_report(engine, footage, frame_options)
-            session = engine.session(scale=frame_options.scale, strength=frame_options.strength)
-            return video_report(session, footage)
+            yield engine
+
+    def report(model: Mtu | Path | None) -> dict[str, Any]:
+        if isinstance(footage, ScoredVideo):
+            with engine_for(model, *footage.size) as engine:
+                session = engine.session(scale=frame_options.scale, strength=frame_options.strength)
+                return video_report(session, footage)
+        if isinstance(model, Mtu) and frame_options == FrameOptions() and device != Device.webgpu:
+            return pairs_report(model.to(torch_device(device, gpu)), footage, frame_options)
+        with engine_for(model, *read_image(footage[0].sharp[0]).shape[:2]) as engine:
+            return pairs_report(engine, footage, frame_options)
 
     with limited_threads(threads):
         reports = {name: report(model) for name, model in models.items()}

@@ -45,7 +45,7 @@ def summary(counts: Sequence[int]) -> dict[str, float | None]:
 
 def unsharp_masked(picture: Floats) -> Floats:
     """What plain sharpening gives. A model that does no better has only raised the contrast."""
-    return 2 * picture - cv2.GaussianBlur(picture, (0, 0), _UNSHARP_SIGMA)  # type: ignore[return-value]
+    return 2 * picture - cv2.GaussianBlur(picture, (0, 0), _UNSHARP_SIGMA)
 
 
 def _consistent_matches(
