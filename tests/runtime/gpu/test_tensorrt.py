@@ -150,13 +150,16 @@ def stand_in_members(name):
     return {member for member in vars(getattr(fake_tensorrt, name)) if member[0] != "_"}
 
 
-def test_failed_build_leaves_no_stale_plan(command, small_checkpoint):
-    Path("engine.plan").write_bytes(b"old")
+@pytest.mark.parametrize("earlier_plan", [True, False])
+def test_failed_build_leaves_no_stale_plan(command, small_checkpoint, earlier_plan):
+    """A new ONNX file beside the earlier plan would pass for that plan's source."""
+    if earlier_plan:
+        Path("engine.plan").write_bytes(b"old")
     Path("wrong.so").write_bytes(b"no library")
     command(
         "export", "--checkpoint", small_checkpoint, "--plugin", "wrong.so", ok=False
     ).assert_refused("wrong.so")
-    assert sorted(os.listdir()) == ["engine.onnx", "wrong.so"]
+    assert sorted(os.listdir()) == ["engine.plan" if earlier_plan else "engine.onnx", "wrong.so"]
 
 
 @pytest.mark.usefixtures("without_gpu")
