@@ -50,6 +50,7 @@ class Job:
         self._folder = folder_for(self.destination, options.work_folder)
         if not (options.overwrite or has_progress(self._folder)):
             self.destination.refuse_existing()
+        options = self._with_saved_encoding(options)
         self.output = options.open_output(source, self.destination.suffix, choice.gpu)
         self.options = self._with_saved_scale(options) or with_scale(options, source, tell)
         self.usage = Usage()
@@ -127,6 +128,15 @@ class Job:
         report.seconds, report.frames_before = time.monotonic() - self._began, self.frames_before
         return report
 
+    def _with_saved_encoding(self, options: JobOptions) -> JobOptions:
+        """New frames must have the chroma format of the saved ones, or they cannot be joined."""
+        with suppress(UnusableProgress):
+            saved = None if options.restart else read_state(self._folder)
+            if saved and saved.job.get(resuming.INPUT) == self.watch.digest:
+                quality = dataclasses.replace(options.quality, grey_as_444=saved.grey_as_444)
+                return dataclasses.replace(options, quality=quality)
+        return options
+
     def _with_saved_scale(self, options: JobOptions) -> JobOptions | None:
         """Another release's --scale auto may have chosen otherwise, and its choice stands."""
         if options.scale != AUTO or options.restart:
@@ -150,7 +160,12 @@ class Job:
             resuming.SOFTWARE: software(),
             resuming.IMAGE_NAMES: pattern.name if pattern else "",
         }
-        return State(job, encoder=self.output.signature, has_shipped_model=self._has_shipped_model)
+        return State(
+            job,
+            encoder=self.output.signature,
+            has_shipped_model=self._has_shipped_model,
+            grey_as_444=self.options.quality.grey_as_444,
+        )
 
     def _state_to_go_on_with(self, delivery: Delivery, new: State) -> State:
         """The saved state if it is this job's. Else `new`, but only if the user gave leave."""

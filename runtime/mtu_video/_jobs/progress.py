@@ -66,6 +66,7 @@ class State:
     output: list[int] | None = None  # The delivered file's size and time.
     encoder: str | None = None  # The signature of the output that the segments were made for.
     has_shipped_model: bool = False
+    grey_as_444: bool = True  # See Quality. The default is for release 0.1.0, which did not say.
     warnings: list[str] = field(default_factory=list)
 
 

@@ -52,6 +52,7 @@ class Quality:
     pixel_format: str | None = None
     bitrate: int | None = None  # in bits a second
     encoder_options: tuple[tuple[str, str], ...] = ()
+    grey_as_444: bool = False  # Release 0.1.0 encoded grey so, and a job that it began goes on so.
 
     def as_options(self) -> dict[str, str]:
         """The values by the user's names for them, as a job's progress stores them.

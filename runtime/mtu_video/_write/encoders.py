@@ -71,7 +71,7 @@ def encodings(
     source = layout_of(frame.format.name)
     encoders, notices = _encoders(muxer, quality, source_codec)
     # Grey has no chroma to keep, and 4:2:0 plays everywhere.
-    usual_shifts = (1, 1) if source.family == "gray" else source.shifts
+    usual_shifts = (1, 1) if source.family == "gray" and not quality.grey_as_444 else source.shifts
 
     def cost(pair: tuple[str, str]) -> tuple[object, ...]:
         layout = _kept_layout(*pair)

@@ -171,12 +171,11 @@ def _wants_m2ts(source: Source, suffix: str) -> bool:
 
 
 def _continues_format_1(settings: VideoSettings) -> bool:
-    """Release 0.1.0 made grey 4:4:4, misjudged NVENC's formats, and halved raw fields' times."""
+    """Release 0.1.0 misjudged some of NVENC's formats, and halved raw fields' times."""
     given, kept = (
         layout_of(frame.format.name) for frame in (settings.source.first, settings.first)
     )
     is_chosen = not settings.quality.pixel_format
-    was_444 = given.family == "gray" and kept.shifts == (1, 1)
-    is_plain = given.bits == 8 and given.family == "yuv"
+    is_plain = given.family == "yuv" and given.bits <= 10 and given.bits == kept.bits
     was_misjudged = is_nvenc(settings.encoding.encoder) and not is_plain
-    return not (settings.source.pairs_fields or (is_chosen and (was_444 or was_misjudged)))
+    return not (settings.source.pairs_fields or (is_chosen and was_misjudged))

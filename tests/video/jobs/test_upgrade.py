@@ -12,7 +12,7 @@ import pytest
 
 from mtu_video._jobs.segments import SegmentWriter
 from support.jobs import edit_state, interrupted, resumed_from
-from support.media import frame_times, kinds, make_video, rgb
+from support.media import frame_times, kinds, make_video, rgb, video_stream
 from support.tools import ROOT
 
 DONE, FRAMES = 15, 40
@@ -50,6 +50,17 @@ def test_the_first_releases_progress_resumes(run, monkeypatch, output, options):
     assert frame_times(output) == frame_times("in.mp4") and kinds(output)[1] == ("audio", "aac")
     difference = np.abs(rgb(output) * 1.0 - rgb("in.mp4")).reshape(FRAMES, -1).mean(axis=1)
     assert difference.max() < 6 and not Path(f"{output}.mtu-progress").exists()
+
+
+def test_grey_video_goes_on_in_the_format_that_it_began_with(run):
+    os.utime("grey.mkv", (1_700_000_000, 1_700_000_000))
+    arguments = ("grey.mkv", "-o", "grey.mp4")
+    interrupted(run, 3, *arguments)
+    assert resumed_from(run(*arguments).err) > DONE
+    assert video_stream("grey.mp4")["pix_fmt"].endswith("444p")
+    assert np.abs(rgb("grey.mp4") * 1.0 - rgb("grey.mkv")).reshape(FRAMES, -1).mean(1).max() < 6
+    run(*arguments, "--overwrite")
+    assert video_stream("grey.mp4")["pix_fmt"].endswith("420p")
 
 
 def test_each_change_of_the_shipped_weights_is_told_at_the_end(run, ship, small_onnx):
