@@ -58,7 +58,7 @@ def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
         return rng.uniform(least, most) if rng.random() < chance else 0.0
 
     readout = sometimes(0.5, 0.2, 1.0) / 720
-    if blurs and rng.random() < 0.22:  # finished frames of fast video, blended as pixel values
+    if blurs and rng.random() < 0.33:  # finished frames of fast video, blended as pixel values
         return Camera(
             exposure=sometimes(0.2, 0.5, 1.0) or 1.0,
             curve=gamma(1),
@@ -67,8 +67,10 @@ def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
             softness=sometimes(0.3, 0.4, 0.8),
             sharpening=sometimes(0.3, 0.2, 0.8),
         )
-    # Real shutters are mostly short. A network that expects long ones eats thin shapes.
-    exposure = float(np.exp(rng.uniform(np.log(_SHORTEST_EXPOSURE), 0)))
+    # Real shutters are mostly short, and a network that expects long ones eats thin shapes. But
+    # in dim light a camera keeps its shutter open for nearly the whole frame.
+    short = float(np.exp(rng.uniform(np.log(_SHORTEST_EXPOSURE), 0)))
+    exposure = sometimes(0.25, 0.75, 1.0) or short
     mosaic = rng.random() < 0.15
     # Without soft pictures, the network takes all softness for motion blur, and overshoots.
     softness = sometimes(0.22, 1.0, 3.0) or sometimes(1.0 if mosaic else 0.15, 0.5, 1.1)

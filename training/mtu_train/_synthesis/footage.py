@@ -77,10 +77,10 @@ class Footage:
         if (
             self._high_speed
             and camera.exposure
-            and rng.random() < (0.25 if camera.subframes else 0.03)
+            and rng.random() < (0.12 if camera.subframes else 0.03)
         ):
             return self._averaged(rng, _any_of(rng, self._high_speed), camera)
-        if self._with_runs and rng.random() < (0.2 if self._photos else 0.6):
+        if self._with_runs and rng.random() < (0.1 if self._photos else 0.6):
             video = _any_of(rng, self._with_runs)
             frames = video.read(_any_of(rng, video.run_times), CLIP_FRAMES)
         elif self.pairs and rng.random() < (0.12 if camera.exposure else 0.5):
