@@ -29,16 +29,17 @@ def widen_fp16_headroom(model: Mtu) -> None:
             scale_quarter_size(stack, 2.0 ** -math.ceil(math.log2(peak / _AIM)))
 
 
-def ship(checkpoint: Path, default_model: Path) -> None:
+def ship(checkpoint: Path, folder: Path) -> None:
+    """Writes the checkpoint into the folder, and its FP16 ONNX file, which needs no PyTorch."""
     model = load_model(checkpoint)
     widen_fp16_headroom(model)
     # Rounded to FP16, so that the FP16 and FP32 exports hold the very same weights.
-    shipped = default_model.with_name(f"mtu{model.variant.stacks}.safetensors")
+    shipped = folder / f"mtu{model.variant.stacks}.safetensors"
     save_model(model, shipped, torch.float16)
-    if shipped.stem == default_model.stem:
-        write_whole(default_model, export_step(load_model(shipped), fp16=True).SerializeToString())
+    exported = export_step(load_model(shipped), fp16=True)
+    write_whole(shipped.with_suffix(".onnx"), exported.SerializeToString())
 
 
 if __name__ == "__main__":
     for name in sys.argv[1:]:
-        ship(Path(name), DEFAULT_MODEL)
+        ship(Path(name), DEFAULT_MODEL.parent)

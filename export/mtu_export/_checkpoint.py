@@ -12,13 +12,12 @@ from torch import Tensor
 from mtu_runtime import ModelError
 from mtu_runtime.internal.files import write_whole
 from mtu_runtime.internal.messages import listed
-from mtu_weights import shipped_checkpoints
+from mtu_weights import DEFAULT_STACKS, shipped_checkpoints
 
 from ._checkpoint_files import GIVE_A_CHECKPOINT, not_plain_tensors, read_checkpoint
 from ._model import Mtu, Variant
 
 FORMAT_VERSION = 1
-DEFAULT_STACKS = 2
 _VERSION_KEY = "mtu.checkpoint_version"
 _MATCH_KEY = "mtu.match_every_stack"
 # DataParallel, the authors' trainer and torch.compile each put one of these into a tensor's name.

@@ -6,10 +6,8 @@ import numpy as np
 import onnx
 import pytest
 
-from mtu_export._checkpoint import load_model
 from mtu_export._graph import export_step
 from mtu_runtime import Engine, ModelError, Session
-from mtu_weights import DEFAULT_MODEL
 from support.media import make_video
 from support.models import DATA, REFERENCES, as_type, random_model, reference, saved_onnx
 
@@ -48,11 +46,6 @@ def test_default_export_is_valid_and_describes_itself(command):
     assert sorted(pairs.values()) == ["detail", "features_0", "restored"]
     assert [pairs[name] for name in sorted(pairs)] == sorted(pairs.values())
     assert {tensor.data_type for tensor in model.graph.initializer} == {onnx.TensorProto.FLOAT16}
-
-
-def test_shipped_onnx_is_the_shipped_checkpoint():
-    shipped, fresh = onnx.load(DEFAULT_MODEL), export_step(load_model(None), fp16=True)
-    assert shipped == fresh
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,13 @@
 import runpy
 
 import numpy as np
+import onnx
 import pytest
 import skimage.data
 import torch
 
 from mtu_export._checkpoint import load_model, save_model
-from mtu_export._graph import weights_digest
+from mtu_export._graph import export_step, weights_digest
 from mtu_runtime import Engine, Session
 from mtu_train._learning.start import grow, scale_quarter_size
 from mtu_train._scoring.hard_inputs import hard_clips, peak_activations
@@ -16,15 +17,14 @@ from mtu_train._synthesis.camera import Camera
 from mtu_train._synthesis.compression import _through_h264
 from mtu_train._synthesis.curves import gamma
 from mtu_train._synthesis.filming import Layer, film, random_path
-from mtu_weights import shipped_checkpoints
-from support.models import as_type, in_pytorch, psnr, random_model, saved_onnx
+from mtu_weights import SHIPPED_STACKS, shipped_checkpoints, shipped_model
+from support.models import as_type, in_pytorch, psnr, random_model
 from support.tools import ROOT
 
 
-@pytest.fixture(scope="module", params=shipped_checkpoints())
-def shipped(request, tmp_path_factory):
-    path = tmp_path_factory.mktemp("shipped") / "model.onnx"
-    with Session(saved_onnx(load_model(None, stacks=request.param), path, fp16=True)) as session:
+@pytest.fixture(scope="module", params=SHIPPED_STACKS)
+def shipped(request):
+    with Session(shipped_model(request.param)) as session:
         yield lambda frames: list(session.process(frames))
 
 
@@ -77,16 +77,34 @@ def test_the_default_model_holds_the_two_stack_weights():
         assert engine.info.weights_sha256 == weights_digest(load_model(None))
 
 
+@pytest.mark.parametrize("stacks", SHIPPED_STACKS)
+def test_each_shipped_model_is_the_export_of_its_checkpoint(stacks):
+    fresh = export_step(load_model(None, stacks=stacks), fp16=True)
+    assert onnx.load(shipped_model(stacks)) == fresh
+
+
+def test_every_file_in_the_package_can_be_chosen():
+    chosen = {*map(shipped_model, SHIPPED_STACKS), *shipped_checkpoints().values()}
+    assert set(shipped_model(1).parent.glob("mtu*")) == chosen
+
+
+@pytest.mark.parametrize("stacks", [0, 3, -1, True, "2", 2.5, None])
+def test_other_stack_counts_are_refused(stacks):
+    with pytest.raises(ValueError, match=r"Give 1, 2 or 4\."):
+        shipped_model(stacks)
+
+
 def test_shipping_scales_once(tmp_path):
     ship = runpy.run_path(str(ROOT / "training" / "ship.py"))["ship"]
     model = random_model(2, 4, 1)
     scale_quarter_size(model.HGs[1], 8192)
     save_model(model, tmp_path / "trained")
-    ship(tmp_path / "trained", tmp_path / "mtu2.onnx")
+    ship(tmp_path / "trained", tmp_path)
     once = load_model(tmp_path / "mtu2.safetensors")
     noise = [hard_clips()["noise"][:3]]
     before, after = (max(map(max, peak_activations(m, noise).values())) for m in (model, once))
     assert after < 1200 < before
-    ship(tmp_path / "mtu2.safetensors", tmp_path / "mtu2.onnx")
+    ship(tmp_path / "mtu2.safetensors", tmp_path)
     twice = load_model(tmp_path / "mtu2.safetensors")
     torch.testing.assert_close(twice.state_dict(), once.state_dict(), rtol=0, atol=0)
+    assert onnx.load(tmp_path / "mtu2.onnx") == export_step(twice, fp16=True)

@@ -20,8 +20,10 @@ from .options import (
     JsonOption,
     NativeOption,
     ScaleOption,
+    StacksOption,
     StrengthOption,
     ThreadsOption,
+    chosen_model,
     parse_frame_options,
     parse_size,
 )
@@ -34,6 +36,7 @@ def bench(
     model: Annotated[
         Path | None, Argument(help="An ONNX file or a plan. [default: the shipped model]")
     ] = None,
+    stacks: StacksOption = None,
     size: Annotated[str, Option(help="The frames' size, WxH.")] = "1280x720",
     frames: Annotated[
         int | None, Option(min=1, max=10**6, help="Frames to time. [default: 20, or 300 on a GPU]")
@@ -47,6 +50,7 @@ def bench(
     as_json: JsonOption = False,
 ) -> None:
     """Time Session.push on 8-bit frames in host memory, with all its copies."""
+    model = chosen_model(model, stacks)
     width, height = parse_size(size)
     check_size(width, height)
     frame_options = parse_frame_options(scale, strength)

@@ -18,6 +18,7 @@ from mtu_runtime.internal.commands import (
     ScaleOption,
     StrengthOption,
     ThreadsOption,
+    chosen_model,
     open_engine,
     parse_frame_options,
 )
@@ -44,6 +45,10 @@ def evaluate(
             help="Checkpoints, ONNX files or plans; then a video, or a folder of images or pairs.",
         ),
     ],
+    stacks: Annotated[
+        list[int] | None,
+        Option(metavar="1|2|4", help="Score the shipped model with this many stacks. Repeatable."),
+    ] = None,
     match_every_stack: Annotated[
         bool, Option("--match-every-stack", help="The checkpoint matches in each stack.")
     ] = False,
@@ -61,7 +66,8 @@ def evaluate(
     frame_options = parse_frame_options(scale, strength)
     # Checkpoints are opened first, so that a wrong name costs no wait.
     given = {str(path): _model_at(path, match_every_stack) for path in paths}
-    models: Mapping[str, Mtu | Path | None] = given or {"shipped": None}
+    shipped = {f"--stacks {count}": chosen_model(None, count) for count in stacks or ()}
+    models: Mapping[str, Mtu | Path | None] = {**given, **shipped} or {"shipped": None}
     footage = _footage_at(place, parse_excerpt(start, duration))
 
     @contextmanager
@@ -86,7 +92,8 @@ def evaluate(
     with limited_threads(threads):
         reports = {name: report(model) for name, model in models.items()}
     if as_json:
-        print(json.dumps({"models": reports} if len(paths) > 1 else next(iter(reports.values()))))
+        is_comparison = len(paths) + len(shipped) > 1
+        print(json.dumps({"models": reports} if is_comparison else next(iter(reports.values()))))
         return
     lines = video_lines if isinstance(footage, ScoredVideo) else pairs_lines
     print("\n".join(lines({printable(name): report for name, report in reports.items()})))
