@@ -26,7 +26,7 @@ def run_batch(
     """Return a report for each input, in their order."""
     missing_first = sorted(inputs, key=lambda given: os.path.exists(given.name))
     items = map(_Batch(inputs, options, choice).open, missing_first)  # Each opens in its turn.
-    reports = {r.input: r for r in run_jobs(items, choice.model, open_runner, len(inputs))}
+    reports = {r.input: r for r in run_jobs(items, choice.file, open_runner, len(inputs))}
     return [reports.get(given.name, Report(given.name, None, "interrupted")) for given in inputs]
 
 

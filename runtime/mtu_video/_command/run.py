@@ -21,6 +21,7 @@ from mtu_runtime.internal.commands import (
     GpuOption,
     JsonOption,
     NativeOption,
+    StacksOption,
     StrengthOption,
     ThreadsOption,
     parse_frame_options,
@@ -58,6 +59,7 @@ def run(
             "-o", "--output", help="A video, folder, pattern or -. [default: INPUT.deblurred.EXT]"
         ),
     ] = None,
+    stacks: StacksOption = None,
     device: DeviceOption = Device.auto,
     lossless: Annotated[bool, Option("--lossless", help="Encode with no loss.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing output.")] = False,
@@ -108,7 +110,7 @@ def run(
     native: NativeOption = True,
     as_json: JsonOption = False,
 ) -> None:
-    """Deblur videos. With no MODEL, the shipped two-stack model is used.
+    """Deblur videos. With no MODEL, a shipped model is used.
 
     If a run is stopped, the same command goes on where it left off.
     """
@@ -138,7 +140,7 @@ def run(
         keep_date=keep_date,
         work_folder=None if work_folder is None else _work_folder(work_folder),
     )
-    choice = EngineChoice(model, device, gpu, threads, native)
+    choice = EngineChoice(model, device, gpu, threads, native, stacks)
     is_shared = bool(jobs) or cluster is not None
 
     def open_runner(first: Job) -> Runner:
@@ -157,7 +159,7 @@ def run(
         if name != PIPE:
             job = Job(source, name, options, choice, notice)
             never_begun = Report(source.name, name, "interrupted", message="Interrupted.")
-            (report,) = run_jobs(iter([job]), model, open_runner, None) or [never_begun]
+            (report,) = run_jobs(iter([job]), choice.file, open_runner, None) or [never_begun]
         elif as_json:
             raise MtuError(
                 "--json and the video cannot share stdout. Leave --json out, or give -o a file."

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from mtu_runtime import MtuError
+from mtu_weights import DEFAULT_STACKS
 
 from .._read.errors import InputError
 from .._read.source import Source
@@ -45,7 +46,7 @@ class Job:
         self.source, self.watch, self._tell = source, InputWatch(source), tell
         # This is decided once. An input that goes missing later must not cost the progress.
         self._can_resume = source.is_rereadable
-        self._has_shipped_model = choice.model is None
+        self._has_shipped_model, self._stacks = choice.model is None, choice.stacks
         self.destination = Destination(name, source, [choice.model] if choice.model else [])
         self._folder = folder_for(self.destination, options.work_folder)
         if not (options.overwrite or has_progress(self._folder)):
@@ -160,6 +161,9 @@ class Job:
             resuming.SOFTWARE: software(),
             resuming.IMAGE_NAMES: pattern.name if pattern else "",
         }
+        # The shipped weights may change under a job, so their digest cannot stand for the count.
+        if self._stacks not in (None, DEFAULT_STACKS):
+            job["--stacks"] = str(self._stacks)
         return State(
             job,
             encoder=self.output.signature,

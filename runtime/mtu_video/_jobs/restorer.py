@@ -9,7 +9,7 @@ import av
 import numpy as np
 
 from mtu_runtime import Engine, Session
-from mtu_runtime.internal.commands import Device, open_engine
+from mtu_runtime.internal.commands import Device, chosen_model, open_engine
 from mtu_runtime.internal.sessions import prepare_session
 
 from .._read.source import Source
@@ -50,12 +50,21 @@ class EngineChoice:
     gpu: int
     threads: int | None
     native: bool
+    stacks: int | None = None
+
+    def __post_init__(self) -> None:
+        chosen_model(self.model, self.stacks)  # A refusal must come before any work.
+
+    @property
+    def file(self) -> Path | None:
+        """A worker finds a shipped model in its own installation, so that path is never sent."""
+        return chosen_model(self.model, self.stacks)
 
     def open(self, source: Source, options: JobOptions) -> LoadedEngine:
         small = options.frame_options.small_side
         fallbacks: list[str] = []
         engine = open_engine(
-            self.model,
+            self.file,
             self.device,
             self.gpu,
             self.threads,

@@ -73,7 +73,7 @@ class ClusterRunner:
     _monitor: Monitor
 
     def __init__(self, choice: EngineChoice, jobs: int | None, address: str | None) -> None:
-        self._digest, self._jobs = model_digest(choice.model), jobs
+        self._digest, self._jobs = model_digest(choice.file), jobs
         model = choice.model and choice.model.absolute()
         share = jobs and max(usable_cores() // jobs, 1)
         self._choice = dataclasses.replace(choice, model=model, threads=choice.threads or share)

@@ -73,7 +73,7 @@ def objection(job: RemoteJob) -> str | None:
     if software() != job.software:
         return f"has {software()}, not {job.software}. Install the same on every machine"
     try:
-        if _model_digest(job.choice.model, job.topic) != job.model_digest:
+        if _model_digest(job.choice.file, job.topic) != job.model_digest:
             return "has another model. Give every machine the same file"
     except MtuError:
         return f"cannot see the model '{job.choice.model}'. Give it the same path everywhere"
