@@ -63,7 +63,7 @@ def compile_cpp(output, *arguments):
     warnings = ["-Wall", "-Wextra", "-Werror", "-Wno-unknown-pragmas"]
     folders = [f"-I{ROOT / folder}" for folder in ("plugins", "runtime/cpp")]
     # Another test process may have the output open, so it is replaced and not rewritten.
-    fresh = BUILDS / f"{os.getpid()}-{output}"
+    fresh = BUILDS / f"{output}.{os.getpid()}"
     execute("c++", "-std=c++17", *warnings, *folders, *arguments, "-o", fresh)
     return fresh.replace(BUILDS / output)
 
