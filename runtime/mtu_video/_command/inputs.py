@@ -19,6 +19,7 @@ from .._read.demuxing import open_container
 from .._read.image_names import images_in, is_image, natural_order
 from .._read.opening import PIPE
 from .._read.source import Source
+from .._read.urls import is_url, shown
 from .._write.destination import MARK, PARTIAL, default_output, default_suffix
 from .._write.encoders import Quality
 from .._write.muxing import MUXERS
@@ -51,7 +52,7 @@ class BatchInput:
 
 
 def split_model(names: list[str]) -> tuple[Path | None, list[str]]:
-    if not _is_model(Path(names[0])):
+    if is_url(names[0]) or not _is_model(Path(names[0])):
         return None, names
     if len(names) == 1:
         raise MtuError(f"'{names[0]}' is a model. Name a video after it.")
@@ -66,6 +67,8 @@ def batch_inputs(names: list[str], folder: str | None) -> list[BatchInput]:
     """With a `folder`, the outputs lie in it as the inputs lie in the folder that they share."""
     if PIPE in (*names, folder):
         raise MtuError("A pipe carries one video. Give only one input with '-'.")
+    if url := next(filter(is_url, (*names, folder or "")), None):
+        raise MtuError(f"'{shown(url)}' carries one video. Give a URL a command of its own.")
     if all(is_image(Path(name)) and Path(name).is_file() for name in names):
         raise MtuError(f"Got {len(names)} images. Give their folder, or quote the pattern.")
     target = None if folder is None else _output_folder(folder)

@@ -33,16 +33,27 @@ from .._jobs.options import AUTO, JobOptions
 from .._jobs.report import Report
 from .._jobs.restorer import EngineChoice
 from .._jobs.runner import LocalRunner, Runner
-from .._read.opening import PIPE, parse_excerpt
+from .._read.opening import parse_excerpt
 from .._write.destination import default_output
 from .batch import run_batch
 from .inputs import batch_inputs, is_batch, split_model
+from .live_options import (
+    ContainerOption,
+    FormatOption,
+    InputOptionOption,
+    MaxDelayOption,
+    ReconnectOption,
+    TimeoutOption,
+    parse_live_options,
+)
 from .media_options import BitrateOption, DeinterlaceOption, EncoderOptionOption, parse_quality
-from .piping import pipe_out
 from .running import run_jobs
+from .streaming import is_streamed, run_streamed
 
 _MOST_JOBS = 256
-_NOT_SHARED = "--jobs and --cluster do not apply to a pipe, so this process does all the work."
+_NOT_SHARED = (
+    "--jobs and --cluster do not apply to a pipe or a stream, so this process does it all."
+)
 
 
 def run(
@@ -50,13 +61,15 @@ def run(
         list[str],
         Argument(
             metavar="[MODEL] INPUT...",
-            help="A video, a folder of videos, a folder or pattern of images, or - for Y4M.",
+            help="A video, a folder of videos, a folder or pattern of images, a URL, or - for Y4M.",
         ),
     ],
     output: Annotated[
         str | None,
         Option(
-            "-o", "--output", help="A video, folder, pattern or -. [default: INPUT.deblurred.EXT]"
+            "-o",
+            "--output",
+            help="A video, folder, pattern, URL or -. [default: INPUT.deblurred.EXT]",
         ),
     ] = None,
     stacks: StacksOption = None,
@@ -105,6 +118,12 @@ def run(
     cluster: Annotated[
         str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
     ] = None,
+    input_format: FormatOption = None,
+    input_option: InputOptionOption = None,
+    container: ContainerOption = None,
+    max_delay: MaxDelayOption = None,
+    timeout: TimeoutOption = None,
+    reconnect: ReconnectOption = None,
     gpu: GpuOption = 0,
     threads: ThreadsOption = None,
     native: NativeOption = True,
@@ -140,6 +159,16 @@ def run(
         keep_date=keep_date,
         work_folder=None if work_folder is None else _work_folder(work_folder),
     )
+    live = parse_live_options(
+        inputs,
+        output,
+        max_delay=max_delay,
+        timeout=timeout,
+        reconnect=reconnect,
+        input_format=input_format,
+        input_options=input_option,
+        container=container,
+    )
     choice = EngineChoice(model, device, gpu, threads, native, stacks)
     is_shared = bool(jobs) or cluster is not None
 
@@ -154,20 +183,16 @@ def run(
         reports = run_batch(batch_inputs(inputs, output), options, choice, open_runner)
         _report_batch(reports, as_json=as_json)
         return
-    with options.open_source(inputs[0]) as source:
-        name = default_output(source, options.quality) if output is None else output
-        if name != PIPE:
+    if is_streamed(inputs[0], output, live):
+        if is_shared:
+            notice(_NOT_SHARED)
+        report = run_streamed(inputs[0], output, options, live, choice, as_json=as_json)
+    else:
+        with options.open_source(inputs[0]) as source:
+            name = default_output(source, options.quality) if output is None else output
             job = Job(source, name, options, choice, notice)
             never_begun = Report(source.name, name, "interrupted", message="Interrupted.")
             (report,) = run_jobs(iter([job]), choice.file, open_runner, None) or [never_begun]
-        elif as_json:
-            raise MtuError(
-                "--json and the video cannot share stdout. Leave --json out, or give -o a file."
-            )
-        else:
-            if is_shared:
-                notice(_NOT_SHARED)
-            report = pipe_out(source, options, choice)
     _report_one(report, as_json=as_json)
 
 
@@ -187,13 +212,14 @@ def _open_cluster(choice: EngineChoice, jobs: int | None, address: str | None) -
 
 
 def _report_one(report: Report, *, as_json: bool) -> None:
+    # A live run cannot be repeated, so its figures are given however it ended.
+    if as_json and (report.status == "done" or (report.live and report.frames)):
+        print(json.dumps(report.as_json()))
     if report.status == "failed":
         raise MtuError(report.outcome)
     notice(report.outcome)
     if report.status == "interrupted":
         raise typer.Exit(INTERRUPTED)
-    if as_json:
-        print(json.dumps(report.as_json()))
 
 
 def _report_batch(reports: list[Report], *, as_json: bool) -> None:

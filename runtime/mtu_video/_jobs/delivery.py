@@ -19,7 +19,7 @@ from .judging import fault_of
 from .options import JobOptions
 from .progress import ProgressFolder, Stage, State
 
-NO_DATE = "--keep-date does not apply: a pipe has no date."
+NO_DATE = "--keep-date does not apply: a pipe or a stream has no date."
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Decoding, restoring and encoding at once, on three threads with bounded queues between them."""
 
+import math
 import queue
 import threading
 import time
@@ -26,6 +27,8 @@ WARM_UP = 16  # After this many frames, a restarted stream cannot be told from a
 BEGINNING, END = -(2**63), 2**63 - 1  # These times lie before and after any frame.
 _QUEUED = 3  # This many frames may wait on each side of the model.
 _POLL_SECONDS = 0.1
+_LONGEST_CATCHING_UP = 0.5  # After this many seconds with no frame, the model takes a late one.
+_LONGEST_LAST_STEP = 1  # A slower model gives up a live input's held frames at Ctrl-C.
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,10 @@ class _Work:
     frame: av.VideoFrame
     before: np.ndarray
     after: np.ndarray | None = None
+
+
+class _Break:
+    """It stands between two clips of the source."""
 
 
 class _Stopped(Exception):
@@ -69,7 +76,7 @@ class Pipeline:
         self._source, self._span, self._write = source, span, write
         self._compare, self._keep_sizes, self._watch = compare, keep_sizes, watch
         self._stages = stages or dict.fromkeys(STAGES, 0.0)
-        self._decoded: queue.Queue[_Work | None] = queue.Queue(_QUEUED)
+        self._decoded: queue.Queue[_Work | _Break | None] = queue.Queue(_QUEUED)
         self._restored: queue.Queue[_Work | None] = queue.Queue(_QUEUED)
         # The system takes as long to hand out a new 4K array as we take to fill it.
         self._spare_arrays: deque[np.ndarray] = deque()
@@ -78,6 +85,8 @@ class Pipeline:
         self._read_failure: BaseException | None = None
         self._write_failure: BaseException | None = None
         self._was_stopped = False
+        self._step_seconds = 0.0  # how long the model was busy with its last frame
+        self._idle_since = math.inf
 
     def run(self, restore: Restore, should_stop: Callable[[], bool]) -> bool:
         """Return whether the whole span is done. Before any error, the frames done are written."""
@@ -114,8 +123,8 @@ class Pipeline:
         start, end = self._span.start, self._span.end
         held: deque[_Work] = deque()
         # The frames of a clip share one size, so each change of size begins a new clip.
-        for _, clip in groupby(self._inputs(held, should_stop), key=np.shape):
-            for after in restore(clip):
+        for _, clip in groupby(self._inputs(held, should_stop), key=_shape_of):
+            for after in restore(frame for frame in clip if frame is not None):
                 work = held.popleft()
                 if start <= work.time < end:
                     work.after = after
@@ -127,7 +136,10 @@ class Pipeline:
                     return True
         return False
 
-    def _inputs(self, held: deque[_Work], should_stop: Callable[[], bool]) -> Iterator[np.ndarray]:
+    def _inputs(
+        self, held: deque[_Work], should_stop: Callable[[], bool]
+    ) -> Iterator[np.ndarray | None]:
+        """The frames for the model, with None at each break in the source."""
         while not (should_stop() or self._write_failure):
             try:
                 with self.timing("model", -1):
@@ -138,35 +150,56 @@ class Pipeline:
                 if isinstance(self._read_failure, ReadError):
                     break
                 return
-            held.append(work)
-            yield work.before
+            if isinstance(work, _Break):
+                yield None
+            elif self._is_dropped(work.frame):
+                self._spare_arrays.append(work.before)
+            else:
+                held.append(work)
+                began, self._idle_since = time.perf_counter(), math.inf
+                yield work.before
+                self._idle_since = time.perf_counter()
+                self._step_seconds = self._idle_since - began
         self._was_stopped = True
         if self._source.is_rereadable:  # A later run will give the held frames their neighbours.
             raise _Stopped
+        if self._source.is_live and self._step_seconds > _LONGEST_LAST_STEP:
+            raise _Stopped
+
+    def _is_dropped(self, frame: av.VideoFrame) -> bool:
+        """Where even the decoder is too slow, every frame is late, and some must still be shown."""
+        is_starving = time.perf_counter() - self._idle_since > _LONGEST_CATCHING_UP
+        return not is_starving and self._source.drops(frame, self._step_seconds)
 
     def _read(self) -> None:
         try:
             start = None if self._span.start == BEGINNING else self._span.start
-            frames = self._source.frames(start, WARM_UP, keep_sizes=self._keep_sizes)
-            while frame := self._next_frame(frames):
-                with self.timing("to_rgb"):
-                    spare = self._spare_arrays.pop() if self._spare_arrays else None
-                    rgb = to_rgb(frame, spare, self._bands)
-                if not self._offer(_Work(frame.pts or 0, frame, rgb)):
+            for frames in self._source.clips(start, WARM_UP, keep_sizes=self._keep_sizes):
+                while frame := self._next_frame(frames):
+                    if not (self._is_dropped(frame) or self._offer(self._work_on(frame))):
+                        return
+                if self._source.is_live and not self._offer(_Break()):
                     return
         except Exception as error:
             self._read_failure = error
         self._offer(None)
 
+    def _work_on(self, frame: av.VideoFrame) -> _Work:
+        with self.timing("to_rgb"):
+            spare = self._spare_arrays.pop() if self._spare_arrays else None
+            return _Work(frame.pts or 0, frame, to_rgb(frame, spare, self._bands))
+
     def _next_frame(self, frames: Iterator[av.VideoFrame]) -> av.VideoFrame | None:
         with self.timing("decode"):
+            waited = self._source.seconds_waited
             try:
                 return next(frames, None)
             finally:  # An input that is being overwritten gives false frames, errors and ends.
+                self._stages["decode"] -= self._source.seconds_waited - waited
                 if self._watch:
                     self._watch.glance()
 
-    def _offer(self, work: _Work | None) -> bool:
+    def _offer(self, work: _Work | _Break | None) -> bool:
         while not self._ended.is_set():
             with suppress(queue.Full):
                 self._decoded.put(work, timeout=_POLL_SECONDS)
@@ -187,3 +220,7 @@ class Pipeline:
                     self._write(original, work.frame)
             except Exception as error:
                 self._write_failure = error
+
+
+def _shape_of(frame: np.ndarray | None) -> tuple[int, ...]:
+    return () if frame is None else frame.shape

@@ -1,7 +1,7 @@
 """What a job tells the user when it ends."""
 
 import errno
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Self
 
 import av
@@ -53,6 +53,22 @@ class Usage:
         )
 
 
+@dataclass(frozen=True)
+class LiveFigures:
+    """The delays run from a frame's arrival to its sending, in seconds. A file has none."""
+
+    dropped: int
+    reconnections: int
+    median_delay: float | None
+    p99_delay: float | None
+
+    def __str__(self) -> str:
+        text = f"Dropped {self.dropped} frames."
+        if self.median_delay is not None:
+            text += f" Delay: median {self.median_delay:g} s, 99th percentile {self.p99_delay:g} s."
+        return text + (f" Reconnections: {self.reconnections}." if self.reconnections else "")
+
+
 @dataclass
 class Report:
     input: str
@@ -64,15 +80,20 @@ class Report:
     message: str | None = None  # Why the job is not done, and what was kept.
     frames_before: int = 0  # Earlier runs did these.
     usage: Usage = field(default_factory=Usage)
+    live: LiveFigures | None = None
 
     @property
     def outcome(self) -> str:
-        if self.message:
-            return self.message
+        return self.message or self.summary
+
+    @property
+    def summary(self) -> str:
         rate = (self.frames - self.frames_before) / max(self.seconds, 1e-9)
         engine = f" ({self.usage.engine})" if self.usage.engine else ""
         summary = f"Wrote {self.frames} frames to '{self.output}' at {rate:.2f} frames/s{engine}."
-        return " ".join(filter(None, [summary, self.usage.limit()]))
+        return " ".join(
+            filter(None, [summary, str(self.live) if self.live else self.usage.limit()])
+        )
 
     def as_json(self) -> dict[str, object]:
         return {
@@ -83,6 +104,7 @@ class Report:
             "device": ", ".join(sorted(self.usage.devices)) or None,
             "engine": self.usage.engine or None,
             "stages": self.usage.stages,
+            **(asdict(self.live) if self.live else {}),
         }
 
 

@@ -75,6 +75,11 @@ class EngineChoice:
         return LoadedEngine(engine, fallbacks)
 
 
+def keeps_sizes(output: Output, loaded: LoadedEngine) -> bool:
+    """A plan takes only the sizes that it was built for."""
+    return output.keeps_sizes and loaded.engine.info.device != Device.tensorrt
+
+
 @dataclass(frozen=True)
 class Restorer:
     """Writes segments into `folder`, and adds the times of its stages to `usage`."""
@@ -115,8 +120,7 @@ class Restorer:
             span,
             write,
             compare=self.options.compare,
-            # A plan takes only the sizes that it was built for.
-            keep_sizes=self.output.keeps_sizes and device != Device.tensorrt,
+            keep_sizes=keeps_sizes(self.output, self.loaded),
             watch=self.watch,
             stages=self.usage.stages,
         )

@@ -10,8 +10,11 @@ the last field that we use. The layouts are those of FFmpeg 8, and any other ver
 
 import ctypes
 import hashlib
+import os
+import time
 import weakref
-from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void_p
+from collections.abc import Callable
+from ctypes import POINTER, c_char_p, c_double, c_int, c_int64, c_size_t, c_uint32, c_void_p
 from fractions import Fraction
 from functools import cache
 from types import SimpleNamespace
@@ -29,6 +32,8 @@ from mtu_runtime.internal.system import linked_library
 
 SIDE_DATA_KINDS: tuple[str, ...] = get_args(PktSideDataT)
 _KNOWN_LIBAVFORMAT = 62
+_FOR_WRITING = _FOR_READING_OPTION = 2  # AVIO_FLAG_WRITE and AV_OPT_FLAG_DECODING_PARAM
+_IN_EVERY_CLASS = 3  # AV_OPT_SEARCH_CHILDREN and AV_OPT_SEARCH_FAKE_OBJ
 _POINTER_OFFSET = object.__basicsize__ + ctypes.sizeof(c_void_p)  # past Cython's method table
 
 
@@ -104,8 +109,43 @@ class _IOContext(ctypes.Structure):
     )
 
 
+_ShouldGiveUp = ctypes.CFUNCTYPE(c_int, c_void_p)
+
+
+class _InterruptCallback(ctypes.Structure):
+    _fields_ = (("function", _ShouldGiveUp), ("argument", c_void_p))
+
+
+class _Timeout(ctypes.Structure):
+    """PyAV's own, which is the argument of its interrupt callback."""
+
+    _fields_ = (("began", c_double), ("seconds", c_double))
+
+
+class _CountedArray(ctypes.Structure):
+    _fields_ = (("count", c_int), ("items", c_void_p))
+
+
 class _FormatContext(ctypes.Structure):
-    _fields_ = (("class_formats_and_private", c_void_p * 4), ("io", POINTER(_IOContext)))
+    _fields_ = (
+        ("class_formats_and_private", c_void_p * 4),
+        ("io", POINTER(_IOContext)),
+        ("flags_and_stream_count", c_int * 2),
+        ("streams", c_void_p),
+        ("groups_and_chapters", _CountedArray * 2),
+        ("url", c_void_p),
+        ("start_duration_and_bit_rate", c_int64 * 3),
+        ("packet_size_delay_and_flags", c_int * 3),
+        ("probing_limits", c_int64 * 2),
+        ("key", c_void_p),
+        ("key_size_and_program_count", c_int * 2),
+        ("programs", c_void_p),
+        ("codec_ids", c_int * 4),
+        ("metadata", c_void_p),
+        ("real_start", c_int64),
+        ("rate_probing_and_error_recognition", c_int * 2),
+        ("interrupt", _InterruptCallback),
+    )
 
 
 _PARAMETERS = POINTER(_CodecParameters)
@@ -115,6 +155,16 @@ _FUNCTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "av_frame_get_side_data": (POINTER(_FrameSideData), c_void_p, c_int),
         "av_frame_new_side_data": (POINTER(_FrameSideData), c_void_p, c_int, c_size_t),
         "av_frame_remove_side_data": (None, c_void_p, c_int),
+        "av_dict_set": (c_int, c_void_p, c_char_p, c_char_p, c_int),
+        "av_dict_free": (None, c_void_p),
+        "av_opt_find": (c_void_p, c_void_p, c_char_p, c_char_p, c_int, c_int),
+    },
+    "avformat": {
+        "avformat_get_class": (c_void_p,),
+        "avio_open2": (c_int, c_void_p, c_char_p, c_int, POINTER(_InterruptCallback), c_void_p),
+        "avio_write": (None, POINTER(_IOContext), c_char_p, c_int),
+        "avio_flush": (None, POINTER(_IOContext)),
+        "avio_closep": (c_int, c_void_p),
     },
     "avcodec": {
         "avcodec_get_name": (c_char_p, c_int),
@@ -157,6 +207,67 @@ class EncoderHeader:
             _check_allocation(bool(entry))
             ctypes.memmove(entry.contents.data, content, len(content))
         return target
+
+
+class Interrupt:
+    """FFmpeg asks it ten times a second while it waits for the network. It must outlive its use."""
+
+    def __init__(self, should_give_up: Callable[[], bool]) -> None:
+        def ask(_: object) -> bool:
+            time.sleep(0)  # PyAV holds Python's lock in some calls, and this lets other threads in.
+            return should_give_up()
+
+        self._function = _ShouldGiveUp(ask)
+        self.callback = _InterruptCallback(self._function, None)
+
+
+class Connection:
+    """A URL that is open for writing.
+
+    PyAV would open it with Python's lock held and with no way to give up, so that a silent server
+    would stop every thread, and Ctrl-C too.
+    """
+
+    def __init__(self, url: str, options: dict[str, str], interrupt: Interrupt) -> None:
+        ffmpeg, entries = _ffmpeg(), ctypes.byref(c_void_p())
+        self._io = POINTER(_IOContext)()
+        for key, value in options.items():
+            ffmpeg.av_dict_set(entries, key.encode(), os.fsencode(value), 0)
+        status = ffmpeg.avio_open2(
+            ctypes.byref(self._io), url.encode(), _FOR_WRITING, interrupt.callback, entries
+        )
+        ffmpeg.av_dict_free(entries)
+        av.error.err_check(status)
+
+    def write(self, content: bytes) -> None:
+        _ffmpeg().avio_write(self._io, content, len(content))
+        _ffmpeg().avio_flush(self._io)
+        av.error.err_check(self._io.contents.error)
+
+    def close(self) -> None:
+        _ffmpeg().avio_closep(ctypes.byref(self._io))
+
+
+def set_interrupt(output: OutputContainer, interrupt: Interrupt) -> None:
+    """For a muxer that makes its own connections, as RTSP's does."""
+    _FormatContext.from_address(_pointer(output)).interrupt = interrupt.callback
+
+
+def interrupter(container: InputContainer) -> Callable[[], None]:
+    """A function by which another thread ends the reads of a container that has a timeout."""
+    argument = _FormatContext.from_address(_pointer(container)).interrupt.argument
+
+    def interrupt(_owner: object = container) -> None:  # The timeout lies inside that object.
+        _Timeout.from_address(argument).seconds = 0
+
+    return interrupt
+
+
+def is_input_option(name: str) -> bool:
+    """Whether any demuxer, device or protocol has it. FFmpeg passes over the rest in silence."""
+    root = ctypes.byref(c_void_p(_ffmpeg().avformat_get_class()))
+    found = _ffmpeg().av_opt_find(root, name.encode(), None, _FOR_READING_OPTION, _IN_EVERY_CLASS)
+    return bool(found)
 
 
 def add_copy(
@@ -232,6 +343,12 @@ def failed_read(container: InputContainer) -> int:
     """The errno of a read that the system refused, or 0. Most demuxers report it as the end."""
     io = _io(container)
     return -io.contents.error if io else 0
+
+
+def is_read_out(container: InputContainer) -> bool:
+    """Whether FFmpeg has met the end of the file or the connection."""
+    io = _io(container)
+    return bool(io and io.contents.has_ended)
 
 
 def bytes_read(container: InputContainer) -> int:

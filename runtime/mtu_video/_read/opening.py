@@ -11,6 +11,7 @@ from .image_files import is_animated_png
 from .image_names import images_in, images_like, is_film, is_image
 from .image_source import ImageSource
 from .source import Excerpt, Source
+from .urls import is_url, shown
 from .video_source import VideoSource
 
 PIPE = "-"
@@ -31,6 +32,8 @@ def open_source(
         return VideoSource(None, excerpt, rate, deinterlace=deinterlace)
     if not name:
         raise MtuError("The input's name is empty. Give a video, or a folder of images.")
+    if is_url(name):
+        raise MtuError(f"'{shown(name)}' is a URL, and this needs a file. Record it first.")
     path = Path(name)
     if path.is_dir():
         images = images_in(path)

@@ -1,14 +1,16 @@
 """What every input gives the pipeline: frames of one pixel format, with rising timestamps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from fractions import Fraction
 from itertools import chain, islice
 from pathlib import Path
+from types import MappingProxyType
 from typing import Self
 
 import av
+from av.stream import Stream
 
 from mtu_runtime import MtuError
 from mtu_runtime.internal.sessions import check_size
@@ -41,6 +43,11 @@ class Source(ABC):
     can_skip = True  # whether `frames` can reach a time without decoding all before it
     images: Sequence[Path] = ()  # the file of each frame, if the frames are images
     demuxer: Demuxer | None = None  # the first opening, if the input is a video
+    is_live = False  # whether its frames come at their own pace, and may be dropped
+    seconds_waited = 0.0  # for live frames to come, which is no time of the decoder's
+    # The sound that comes along with the frames, with each track's first packets. A file's is read
+    # apart from them.
+    sounds: Mapping[Stream, Sequence[av.Packet]] = MappingProxyType({})
     first_packet = b""
     frames_before_excerpt = 0
     pairs_fields = False  # whether it is a raw stream whose frames come as two packets each
@@ -103,6 +110,16 @@ class Source(ABC):
                 frames = _with_lead(frames, start, lead)
         for frame in frames:
             yield frame if keep_sizes else self.fitted(frame)
+
+    def clips(
+        self, start: int | None, lead: int, *, keep_sizes: bool
+    ) -> Iterator[Iterator[av.VideoFrame]]:
+        """The same frames, parted wherever the input broke off, as only a live one does."""
+        yield self.frames(start, lead, keep_sizes=keep_sizes)
+
+    def drops(self, frame: av.VideoFrame, step_seconds: float) -> bool:
+        """Whether the frame is given up, as too late for a model whose steps take that long."""
+        return False
 
     def peek(self, count: int) -> list[av.VideoFrame]:
         """The first frames, which `frames` will still give."""

@@ -179,7 +179,7 @@ class VideoSource(Source):
             opening = _Opening() if skip_to is None else None
             for packet in chain(packets, [None]):
                 self.first_packet = self.first_packet or bytes(packet or b"")
-                frames, is_damaged = _decode_packet(decoder, packet)
+                frames, is_damaged = decode_packet(decoder, packet)
                 if opening and not opening.is_over:
                     is_damaged &= opening.note(packet, frames)
                     if opening.lost and not self.excerpt.start:
@@ -248,7 +248,7 @@ class _Opening:
         return self._has_keyframe or bool(frames)
 
 
-def _decode_packet(decoder: Any, packet: av.Packet | None) -> tuple[list[av.VideoFrame], bool]:
+def decode_packet(decoder: Any, packet: av.Packet | None) -> tuple[list[av.VideoFrame], bool]:
     """The frames, and whether the packet was damaged."""
     try:
         frames = decoder.decode(packet)

@@ -18,7 +18,6 @@ from .._read.image_names import (
     number_of,
     numbered,
 )
-from .._read.opening import PIPE
 from .._read.source import Source
 from .encoders import Quality, choose_encoding
 from .image_output import TIFF_SUFFIXES, ImageOutput, stacked
@@ -30,8 +29,6 @@ MARK, PARTIAL = ".deblurred", ".partial"
 
 
 def default_output(source: Source, quality: Quality) -> str:
-    if not source.files:
-        return PIPE
     path = Path(source.name)
     if source.images:
         if source.files == [path]:

@@ -28,6 +28,16 @@ _DEFAULT_OPTIONS = {
     "libsvtav1": {"crf": "24"},
     "prores_ks": {"profile": "auto", "qscale": "3"},
 }
+# A streamed frame must leave the encoder at once, and a keyframe must come where one is asked for.
+_X26X_STREAMED = {"preset": "veryfast", "tune": "zerolatency", "forced-idr": "1"}
+_VPX_STREAMED = {"deadline": "realtime", "cpu-used": "8", "lag-in-frames": "0"}
+_NVENC_STREAMED = {"zerolatency": "1", "delay": "0", "rc-lookahead": "0", "forced-idr": "1"}
+_STREAMED_OPTIONS = {
+    **dict.fromkeys(("libx264", "libx264rgb", "libx265"), _X26X_STREAMED),
+    **dict.fromkeys(("libvpx", "libvpx-vp9"), _VPX_STREAMED),
+    **dict.fromkeys(("h264_nvenc", "hevc_nvenc", "av1_nvenc"), _NVENC_STREAMED),
+    "libsvtav1": {"preset": "10", "svtav1-params": "pred-struct=1"},
+}
 _UNMEASURED_CRF = "12"
 _FINE_QUANTISER = {"flags": "+qscale", "global_quality": "236", "qmax": "2"}  # ffmpeg's -q:v 2
 _PARAMETER_LISTS = {
@@ -53,6 +63,8 @@ class Quality:
     bitrate: int | None = None  # in bits a second
     encoder_options: tuple[tuple[str, str], ...] = ()
     grey_as_444: bool = False  # Release 0.1.0 encoded grey so, and a job that it began goes on so.
+    is_streamed: bool = False  # whether each frame is sent on as soon as it is encoded
+    needs_sound_header: bool = False  # whether the sound must be described before it begins
 
     def as_options(self) -> dict[str, str]:
         """The values by the user's names for them, as a job's progress stores them.
@@ -100,6 +112,8 @@ def options_for(
     _check_keys(encoder, quality, (own | common) - set(_OF_THE_FRAMES))
     extras = dict(quality.encoder_options)
     options = dict((LOSSLESS_OPTIONS if quality.lossless else _DEFAULT_OPTIONS).get(encoder, {}))
+    if quality.is_streamed:
+        options |= _STREAMED_OPTIONS.get(encoder, {})
     rate_control = next((name for name in ("crf", "cq") if name in own), None)  # NVENC has cq.
     if quality.crf is not None and not rate_control:
         does_not_apply("--crf")
@@ -130,7 +144,7 @@ def options_for(
         entries = [
             options.get(name, ""),
             "log-level=none" if encoder == "libx265" else "",
-            _lookahead(encoder, extras.get("preset", quality.preset)),
+            _lookahead(encoder, extras.get("preset", quality.preset), quality),
             *hdr_options(frame, encoder),
             extras.pop(name, ""),
         ]
@@ -156,8 +170,11 @@ def _check_keys(encoder: str, quality: Quality, known: set[str]) -> None:
             )
 
 
-def _lookahead(encoder: str, preset: str | None) -> str:
+def _lookahead(encoder: str, preset: str | None, quality: Quality) -> str:
     """Frames inside the encoder are lost if the run is killed, so it may hold only so many."""
+    if quality.is_streamed:  # This holds under another tune too.
+        none = {"libx264": "rc-lookahead=0:sync-lookahead=0", "libx265": "rc-lookahead=0:bframes=0"}
+        return none.get(encoder, "")
     is_slowest = preset in _SLOWEST_PRESETS
     if encoder == "libx264" and (is_slowest or preset in (None, "fast", "medium", "slow")):
         return f"rc-lookahead={22 if is_slowest else 30}:sync-lookahead=0"

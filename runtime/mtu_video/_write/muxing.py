@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -44,7 +44,10 @@ _FINEST_AVI_RATE = 16  # as a multiple of the usual rate
 _LONGEST_MP4_SAMPLE, _USUAL_MP4_SCALE = 2**31 - 1, 90_000  # in ticks, and in ticks a second
 _LATEST_FLV_START = 2**20  # in seconds; FLV's count of milliseconds would soon overflow
 
-Target = Path | BytesIO | None  # None stands for stdout.
+_STREAMED_PIECE = 500  # A recording that is cut off loses at most this many milliseconds.
+
+# A function is given the muxer's name and its options, and opens a streamed output.
+Target = Path | BytesIO | Callable[[str, dict[str, str]], OutputContainer]
 
 
 @dataclass(frozen=True)
@@ -114,8 +117,8 @@ class Muxer:
             for _, is_video, packet in both:
                 if is_video:
                     self.write_video(packet)
-                elif packet.stream_index in self._carriers:
-                    self._carry(packet.stream_index, packet)
+                else:
+                    self.write_side(packet)
             self.finish()
         finally:
             self.abandon()
@@ -142,12 +145,16 @@ class Muxer:
         packet.stream = self._video
         self._output.mux(packet)
 
+    def write_side(self, packet: av.Packet) -> None:
+        if packet.stream_index in self._carriers:
+            self._carry(packet.stream_index, packet)
+
     def finish(self) -> None:
         for index in self._carriers:
             self._carry(index, None)
         self._output.close()
         settings, target = self._settings, self._target
-        if settings.muxer in MP4_MUXERS and target is not None:
+        if settings.muxer in MP4_MUXERS and not (callable(target) or settings.quality.is_streamed):
             with target.open("r+b") if isinstance(target, Path) else nullcontext(target) as file:
                 settings.boxes.write_into(file, settings.tags)
 
@@ -272,9 +279,30 @@ def _open(target: Target, contents: Contents, times: Sequence[int]) -> OutputCon
         options["output_ts_offset"] = f"{float(_transport_start(settings)):.6f}"
     elif settings.muxer == "avi" and "creation_time" in tags:
         tags.setdefault("date", tags.pop("creation_time"))  # AVI has no other field for it.
-    place = local_url(target) if isinstance(target, Path) else target or "pipe:1"
-    output = av.open(
-        place, "w", settings.muxer, container_options=options, metadata_errors="surrogateescape"
-    )
+    if settings.quality.is_streamed:
+        options |= _streamed_options(settings.muxer)
+    if callable(target):
+        output = target(settings.muxer, options)
+    else:
+        output = open_for_writing(target, settings.muxer, options)
     output.metadata.update(tags)
     return output
+
+
+def open_for_writing(place: Any, muxer: str, options: dict[str, str]) -> OutputContainer:
+    """`place` is a Path, a Python file, or a URL."""
+    place = local_url(place) if isinstance(place, Path) else place
+    return av.open(place, "w", muxer, container_options=options, metadata_errors="surrogateescape")
+
+
+def _streamed_options(muxer: str) -> dict[str, str]:
+    """Each packet leaves at once, and what has left plays without the rest."""
+    options = {"flush_packets": "1", "max_interleave_delta": "1"}
+    if muxer in MP4_MUXERS:
+        options["movflags"] = "+prefer_icc+empty_moov+delay_moov+default_base_moof"
+        options["frag_duration"] = str(1000 * _STREAMED_PIECE)
+    elif muxer in ("matroska", "webm"):
+        options["cluster_time_limit"] = str(_STREAMED_PIECE)
+    elif muxer == "mpegts":
+        options["omit_video_pes_length"] = "0"  # A reader would wait for the next frame otherwise.
+    return options

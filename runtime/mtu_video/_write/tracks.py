@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from fractions import Fraction
 from typing import Any
@@ -49,7 +49,9 @@ class Tracks:
                 tried = samples[stream.index]
                 if is_cover(stream) and tried:
                     self._covers[stream.index] = bytes(tried[0])
-                if not tried and stream.type in ("video", "audio"):
+                if self._rehearsal.settings.quality.is_streamed and stream.type != "audio":
+                    lost["a streamed output carries one picture and its sound"].append(stream)
+                elif not tried and stream.type in ("video", "audio"):
                     # A player might choose such a stream, and then show or play nothing.
                     lost["there is nothing to copy"].append(stream)
                 elif ways := self._ways(stream, tried, self._rehearsal):
@@ -107,17 +109,55 @@ class Tracks:
             yield packet
 
     def _ways(self, stream: Stream, samples: list[av.Packet], rehearsal: Rehearsal) -> list[str]:
-        settings = rehearsal.settings
         is_new_m2ts = rehearsal.contents.is_m2ts and self._first_opening.format_name != "mpegts"
-        ways = ways_to_carry(
-            stream, settings.muxer, lossless=settings.quality.lossless, is_blu_ray=is_new_m2ts
-        )
-        for index, way in enumerate(ways if settings.muxer != Y4M else []):
-            if stream.codec_context:
-                stream.codec_context.flush_buffers()
-            if rehearsal.holds(Track(stream, way, self._covers.get(stream.index)), samples):
-                return ways[index:]
-        return []
+        cover = self._covers.get(stream.index)
+        return _ways_that_hold(stream, samples, rehearsal, cover, is_blu_ray=is_new_m2ts)
+
+
+def live_tracks(source: Source, rehearsal: Rehearsal) -> tuple[list[Track], list[str]]:
+    """The tracks for the sound that comes along with the source's frames, and the notices."""
+    tracks, notices, container = [], [], container_name(rehearsal.settings.muxer)
+    for stream, samples in source.sounds.items():
+        subject = f"The sound ({codec_name(stream)})"
+        if ways := _ways_that_hold(
+            stream, samples, rehearsal, None, is_blu_ray=rehearsal.contents.is_m2ts
+        ):
+            tracks.append(Track(stream, ways[0]))
+            if ways[0] != COPY:
+                notices.append(f"{subject} is converted to {ways[0]}.")
+        else:
+            advice = " --container nut or ts holds it." if container == "Y4M" else ""
+            notices.append(f"{subject} is left out: {container} cannot hold it.{advice}")
+    return tracks, notices
+
+
+def _ways_that_hold(
+    stream: Stream,
+    samples: Sequence[av.Packet],
+    rehearsal: Rehearsal,
+    cover: bytes | None,
+    *,
+    is_blu_ray: bool,
+) -> list[str]:
+    settings, decoder = rehearsal.settings, stream.codec_context
+    ways = ways_to_carry(
+        stream, settings.muxer, lossless=settings.quality.lossless, is_blu_ray=is_blu_ray
+    )
+    # MPEG-TS describes AAC in each packet, and so gives it no header.
+    if (
+        settings.quality.needs_sound_header
+        and codec_name(stream) == "aac"
+        and not decoder.extradata
+    ):
+        ways = [way for way in ways if way != COPY]
+    for index, way in enumerate(ways if settings.muxer != Y4M else []):
+        if decoder:
+            decoder.flush_buffers()
+        if rehearsal.holds(Track(stream, way, cover), samples):
+            if decoder:
+                decoder.flush_buffers()
+            return ways[index:]
+    return []
 
 
 def side_streams(demuxer: Demuxer) -> list[Stream]:

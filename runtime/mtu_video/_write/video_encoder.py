@@ -35,6 +35,7 @@ _FIXED_RATE_ENCODERS = ("mpeg1video", "mpeg2video", "mpeg4")
 _COLOUR_TAGS = ("colorspace", "color_range", "color_primaries", "color_trc")
 # FFmpeg only logs an entry of x264-params and its like that the library rejects.
 _REJECTED_ENTRY = re.compile(r"Error parsing option|Unknown option|Invalid value for")
+_KEYFRAME_SECONDS = 2  # A viewer can join a stream only at a keyframe.
 _log_lock = threading.Lock()
 
 
@@ -57,6 +58,7 @@ class VideoEncoder:
         self._times: dict[int, tuple[int, int]] = {}
         self._count = 0
         self._began: int | None = None
+        self._keyframe_due = Fraction(0)
         self._captions = CaptionQueue()
         self._context: Any = self._opened(settings.first, settings.aspect)
         self.header = EncoderHeader(self._context)
@@ -89,6 +91,12 @@ class VideoEncoder:
         assert frame.pts is not None
         timing = frame.pts, frame.duration
         frame.pict_type = PictureType.NONE  # The input's frame types would be forced otherwise.
+        quality, shown = self._settings.quality, frame.pts * self._settings.source.time_base
+        # The encoder counts frames, and those lie far apart when many are dropped.
+        if quality.is_streamed and shown >= self._keyframe_due:
+            self._keyframe_due = shown + _KEYFRAME_SECONDS
+            if "g" not in dict(quality.encoder_options):
+                frame.pict_type = PictureType.I
         if self._counts_frames:
             frame.pts, frame.duration, frame.time_base = self._count, 1, self._context.time_base
         self._times[frame.pts] = timing
@@ -138,6 +146,8 @@ class VideoEncoder:
             context.max_b_frames = 0  # AVI cannot say when a reordered frame is shown.
         if encoding.codec == "hevc" and settings.muxer in ("mp4", "mov"):
             context.codec_tag = "hvc1"  # Apple's players take no other tag.
+        if settings.quality.is_streamed:  # Frame threads and B-frames each hold frames back.
+            context.thread_type, context.max_b_frames = "SLICE", 0
         context.options = options
         needs_log = is_nvenc(encoding.encoder) or settings.quality.encoder_options
         with ExitStack() as stack, keeping_priority():
@@ -147,6 +157,8 @@ class VideoEncoder:
                 reason = next(filter(_REJECTED_ENTRY.search, _lines(log)), None)
             except (av.FFmpegError, ValueError) as error:
                 reason = reason_of(error)
+        if not reason and settings.quality.is_streamed and context.has_b_frames:
+            reason = "a streamed output cannot have B-frames"
         if reason:
             del context  # The traceback would keep it, and its session, alive.
             raise refusal(settings, reason, _lines(log))
@@ -176,7 +188,7 @@ class VideoEncoder:
                 "carry. H.264 and HEVC keep them."
             )
         self.warnings.update(side_data_changes(source.first, frame, is_image=bool(source.images)))
-        if settings.muxer == Y4M and frame.pts is not None:
+        if settings.muxer == Y4M and frame.pts is not None and not source.is_live:
             self._began = frame.pts if self._began is None else self._began
             if abs((frame.pts - self._began) * source.time_base * settings.rate - self._count) > 2:
                 self.warnings.add(_UNEVEN)

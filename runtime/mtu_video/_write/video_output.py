@@ -1,10 +1,12 @@
 """A video file, with the input's other streams."""
 
 import dataclasses
-from collections.abc import Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
+
+import av
 
 from mtu_runtime import MtuError
 from mtu_runtime.internal.messages import listed
@@ -15,12 +17,12 @@ from .._read.errors import reading
 from .._read.source import Source
 from .arranging import Arranger
 from .encoders import Quality
-from .muxing import MP4_MUXERS, MUXERS, REFUSALS, Contents, Muxer, is_write_error
+from .muxing import MP4_MUXERS, MUXERS, REFUSALS, Contents, Muxer, Track, is_write_error
 from .nvenc import is_nvenc
 from .output import Encoded, container_name, loss_notice
 from .reading_back import Written, discrepancies
 from .rehearsal import Rehearsal
-from .tracks import Tracks, chapters_of, label, left_out
+from .tracks import Tracks, chapters_of, label, left_out, live_tracks
 from .video_encoder import VideoEncoder, reason_of
 from .video_settings import Y4M, VideoSettings
 
@@ -37,6 +39,7 @@ class VideoOutput:
         self._is_m2ts = self._muxer == "mpegts" and _wants_m2ts(source, suffix)
         self._compared = Arranger(source.first, compare=True) if compare else None
         self._tracks: Tracks | None = None
+        self._live_tracks: list[Track] = []
         self._rehearsal = self._rehearse(self._muxer, self._compared)
         self._turns = self._rehearsal.loses_orientation
         if self._turns:
@@ -62,13 +65,25 @@ class VideoOutput:
         if source.demuxer:
             self._tracks = Tracks(source, source.demuxer, self._rehearsal)
             notices += self._tracks.choose(lambda: self._other_containers)
-        if self._muxer not in _CHAPTER_MUXERS and chapters_of(source.demuxer, None):
+        self._live_tracks, sound_notices = live_tracks(source, self._rehearsal)
+        notices += sound_notices
+        holds_chapters = self._muxer in _CHAPTER_MUXERS and not self._quality.is_streamed
+        if not holds_chapters and chapters_of(source.demuxer, None):
             losses.append("the chapters")
-        advice = self._advice(losses) if losses else ""
+        advice = self._advice(losses) if losses and not self._quality.is_streamed else ""
         return notices + loss_notice(losses + never_kept(source.stream, source.first), advice)
 
     def encoder(self, folder: Path | None, threads: int | None) -> VideoEncoder:
         return VideoEncoder(self._rehearsal.settings, threads)
+
+    @contextmanager
+    def side_streams(self) -> Iterator[tuple[list[Track], Iterator[av.Packet]]]:
+        """For a streamed output: the tracks that `announce` chose, and a file's packets of them."""
+        if self._tracks and self._tracks.ways:
+            with closing(self._tracks.open()) as demuxer:
+                yield self._tracks.chosen(demuxer), self._tracks.packets(demuxer, None)
+        else:
+            yield self._live_tracks, iter(())
 
     def join(self, encoded: Encoded, path: Path) -> list[str]:
         ways = self._tracks.ways if self._tracks else {}
