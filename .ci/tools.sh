@@ -32,9 +32,13 @@ need clang++ clang
 need ffmpeg ffmpeg
 need git git
 need npm npm
+need openssl openssl
 need pkg-config pkg-config
 need qemu-aarch64 qemu-user
 need unzip unzip
+# GStreamer's RTSP server, which the system's Python runs.
+compgen -G '/usr/lib/*/girepository-1.0/GstRtspServer-*' >/dev/null ||
+  apt_install python3-gi gir1.2-gst-rtsp-server-1.0 gstreamer1.0-plugins-{base,good}
 # For SwiftShader, on which WebGPU runs with no GPU.
 [ -e /usr/lib/chromium/vk_swiftshader_icd.json ] || apt_install chromium-common
 # The tests build the same sources in several folders.
