@@ -6,18 +6,21 @@ target_link_libraries(mtu_platform PUBLIC Threads::Threads ${CMAKE_DL_LIBS})
 # What Python and C++ share. Multiplies and adds are not fused, so it rounds alike on every CPU.
 add_library(mtu_common OBJECT
   common/frames/clip_window.cpp common/frames/conversion.cpp common/frames/host_frames.cpp
-  common/frames/likeness.cpp common/frames/scene_cuts.cpp
+  common/frames/likeness.cpp common/frames/sample_range.cpp common/frames/scene_cuts.cpp
+  common/frames/stillness.cpp
   common/model/external_data.cpp common/model/fusion.cpp common/model/model_format.cpp
   common/model/onnx_model.cpp common/model/sha256.cpp common/model/stored_weights.cpp
+  common/pictures/colour.cpp common/pictures/pixels.cpp
   common/system/errors.cpp common/system/machine.cpp common/system/memory_budget.cpp)
 target_include_directories(mtu_common PUBLIC . include ${PROJECT_SOURCE_DIR}/plugins)
 target_link_libraries(mtu_common PUBLIC Threads::Threads)
 target_compile_options(mtu_common PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math)
 
-target_sources(mtu_native PRIVATE python/colour.cpp python/exports.cpp python/plan_exports.cpp)
+target_sources(mtu_native PRIVATE python/exports.cpp python/plan_exports.cpp)
 target_link_libraries(mtu_native PRIVATE mtu_common mtu_platform)
 
-add_library(mtu SHARED library/api.cpp library/onnx_backend.cpp library/onnx_runner.cpp library/session.cpp)
+add_library(mtu SHARED library/api.cpp library/layouts.cpp library/onnx_backend.cpp
+  library/onnx_runner.cpp library/onnxruntime_of_pip.cpp library/session.cpp)
 target_compile_definitions(mtu PRIVATE MTU_BUILDING MTU_VERSION="${PROJECT_VERSION}")
 add_library(mtu::mtu ALIAS mtu)
 target_include_directories(mtu PUBLIC

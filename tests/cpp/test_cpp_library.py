@@ -7,9 +7,9 @@ import onnx
 import pytest
 
 from mtu_export._portable import portable
-from mtu_runtime import Session, __version__
+from mtu_runtime import ModelError, Session, __version__
 from mtu_runtime._native.frame_options import LAYOUTS
-from support.libraries import onnxruntime_library
+from support.libraries import CEngine, onnxruntime_library, restored
 from support.models import (
     DATA,
     REFERENCES,
@@ -190,9 +190,66 @@ def test_program_built_with_the_first_header_still_runs(installed, small_onnx, t
     assert output == in_python(small_onnx, frames, scene_cuts=False, native=False).tobytes()
 
 
+def test_program_built_with_the_second_header_still_runs(installed, small_onnx, tmp_path):
+    libraries = next(installed.rglob("libmtu.so")).parent
+    linking = (f"-L{libraries}", f"-Wl,-rpath,{libraries}", "-lmtu")
+    source, program = ROOT / "tests" / "cpp" / "second_release.c", tmp_path / "program"
+    execute(
+        "cc", "-std=c99", "-Werror", f"-I{DATA / 'released-2'}", source, *linking, "-o", program
+    )
+    frames = panning(5, 18, 22)
+    output = execute(program, small_onnx, input=np.array(frames).tobytes())
+    assert output == in_python(small_onnx, frames, layout="bgr", scale=0.5, strength=1.5).tobytes()
+
+
+def test_model_opens_from_memory(small_onnx, small_checkpoint, tmp_path, monkeypatch):
+    frames = panning(3)
+    results = restored(CEngine(small_onnx.read_bytes()), frames)
+    np.testing.assert_array_equal(results, in_python(small_onnx, frames))
+    monkeypatch.chdir(tmp_path)  # its weights lie there, and must not be looked for
+    onnx.save(onnx.load(small_onnx), "apart.onnx", save_as_external_data=True, size_threshold=0)
+    for content, words in (
+        (b"", "empty"),
+        (small_onnx.read_bytes()[:300], "damaged"),
+        (small_checkpoint.read_bytes(), "checkpoint"),
+        ((tmp_path / "apart.onnx").read_bytes(), "in another file"),
+    ):
+        with pytest.raises(ModelError, match=f"in memory.*{words}"):
+            CEngine(content)
+
+
+@pytest.mark.parametrize(
+    ("variable", "folder", "is_found"),
+    [
+        ("VIRTUAL_ENV", "{}", True),
+        ("PATH", "/nowhere:{}/bin", True),
+        ("PYTHONPATH", "{}/lib/python3.11/site-packages", True),
+        ("PATH", "bin", False),
+        ("MTU_ONNXRUNTIME", "{}/missing.so", False),
+    ],
+)
+def test_onnx_runtime_of_a_pip_install_is_found(
+    installed, small_onnx, tmp_path, variable, folder, is_found
+):
+    packages = tmp_path / "lib" / "python3.11" / "site-packages"
+    packages.mkdir(parents=True)
+    (packages / "onnxruntime").symlink_to(onnxruntime_library().parents[1])
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin" / "python3").touch()
+    variables = {variable: folder.format(tmp_path)}
+    if variable == "MTU_ONNXRUNTIME":  # a path that the user chose is not replaced by another
+        variables["VIRTUAL_ENV"] = str(tmp_path)
+    command = [installed / "bin" / "mtu-pipe", small_onnx, "4x4"]
+    result = subprocess.run(
+        command, input=bytes(48), capture_output=True, env=variables, cwd=tmp_path
+    )
+    assert len(result.stdout) == 48 * is_found
+    assert is_found or b"Set MTU_ONNXRUNTIME" in result.stderr
+
+
 def test_only_our_symbols_are_exported(installed):
     listed = execute(need_program("nm"), "-D", "--defined-only", next(installed.rglob("libmtu.so")))
-    assert [line.split()[-1][:4] for line in listed.splitlines()] == [b"mtu_"] * 12
+    assert [line.split()[-1][:4] for line in listed.splitlines()] == [b"mtu_"] * 20
 
 
 @pytest.mark.parametrize("finder", ["find_package", "pkg-config"])

@@ -21,8 +21,6 @@ CPP_MEMBERS = {
     "RawFrame.strides": "row_stride",
     "FrameJob.source": "from",
     "FrameJob.kind": "pass",
-    "Picture.shifts": "shift_x",
-    "Picture.site": "site_x",
 }
 CONSTANTS = {
     "kCell": model_format.CELL,

@@ -82,7 +82,7 @@ def test_results_come_in_the_inputs_layout(engine, layout, dtype, scale):
 
 def test_unknown_layout_is_refused(engine):
     with pytest.raises(MtuError, match=r"(?i)layout.*bgra"):
-        engine.session(layout="yuv")
+        engine.session(layout="cmyk")
 
 
 def test_our_operators_are_what_runs(load, edited):

@@ -8,9 +8,11 @@ import av
 import numpy as np
 import onnxruntime
 import pytest
+import torch
 
 from mtu_runtime import DeviceError, Engine, FrameError, MtuError, Session
 from mtu_runtime._onnx import backend as onnx_backend
+from mtu_runtime._onnx.stream import OnnxStream
 from support.libraries import pushed
 from support.models import as_type, in_pytorch, panning, saved_onnx
 from support.tools import execute
@@ -87,14 +89,15 @@ def test_sessions_on_threads_are_independent(engine):
         (lambda f: f[1:], "48x35 float32, but this clip is 48x36"),
         (lambda f: f.astype(np.uint8), "uint8"),
         (lambda f: f.astype(np.float64), "float64"),
-        (lambda f: f[..., 0], "shape"),
+        (lambda f: f[..., 0], "float32 gray .*, but this clip"),
+        (lambda f: f[..., :2], "shape"),
         (lambda f: f[:0], "from 1 to 8192"),
         (lambda f: np.broadcast_to(f[:1, :1], (9000, 9000, 3)), "from 1 to 8192"),
         (lambda f: np.where(f == f.max(), np.float32("nan"), f), "NaN"),
         (lambda f: f * 255, "outside"),
         (lambda f: None, "shape"),
         (lambda f: f[..., [0, 1, 2, 2]], "layout='rgba' or 'bgra'"),
-        (lambda f: av.VideoFrame(48, 36), r'to_ndarray\(format="rgb24"\)'),
+        (lambda f: av.VideoFrame(48, 36), "uint8 yuv .*, but this clip"),
     ],
 )
 def test_bad_frame_is_refused_and_the_stream_goes_on(engine, spoilt, words):
@@ -256,3 +259,93 @@ def test_the_library_and_plan_building_need_nothing_of_the_commands():
         "print(*(name for name in sys.modules if '_commands' in name))"
     )
     assert execute(sys.executable, "-c", script).strip() == b""
+
+
+def test_grey_frames_need_no_layout(engine):
+    grey = [frame[..., 0] for frame in panning(3)]
+    np.testing.assert_array_equal(
+        restore(engine, grey), pushed(engine.session(layout="gray"), grey)
+    )
+
+
+@pytest.mark.parametrize(
+    ("layout", "shapes", "words"),
+    [
+        ("i420", [(8, 8), (4, 4)], "tuple of three planes"),
+        ("i420", [(8, 8), (8, 8), (8, 8)], "half its width"),
+        ("yuv", [(8, 8), (4, 4), (4, 2)], r"\(4, 4\), \(4, 2\)"),
+        ("yuv", [(8, 8), (3, 3), (3, 3)], "divided by 1, 2 or 4"),
+        ("nv12", [(8, 8), (4, 7)], "in pairs"),
+        ("nv12", [(8, 8), (4, 4), (4, 4)], "two planes"),
+        ("nv12", [(8, 8)] * 8, "has 8 planes"),
+        ("yuv", (12, 8), "is one array"),
+        ("nv12", (13, 8), "3H/2 rows"),
+        ("gray", (8, 8, 3), "layout='rgb'"),
+    ],
+)
+def test_planes_that_do_not_fit_are_refused(engine, layout, shapes, words):
+    is_split = isinstance(shapes, list)
+    frame = [np.zeros(shape, "u1") for shape in shapes] if is_split else np.zeros(shapes, "u1")
+    with pytest.raises(FrameError, match=words):
+        engine.session(layout=layout).push(frame)
+
+
+def test_planes_of_two_types_are_refused(engine):
+    with pytest.raises(FrameError, match="differ in type"):
+        engine.session(layout="yuv").push([np.zeros((8, 8), kind) for kind in ("u2", "u1", "u1")])
+
+
+@pytest.mark.parametrize("layout", ["i420", "nv12"])
+def test_one_array_of_yuv_may_have_gaps(engine, layout):
+    views, session = [frame[:, :40, 1] for frame in panning(3)], engine.session(layout=layout)
+    np.testing.assert_array_equal(pushed(session, views), pushed(session, np.array(views)))
+
+
+def test_process_carries_any_tag(engine):
+    frames, tags = panning(4), [None, "a", object(), (1, 2)]
+    pairs = list(engine.session().process(zip(frames, tags, strict=True), tagged=True))
+    assert [tag for _, tag in pairs] == tags
+    np.testing.assert_array_equal([frame for frame, _ in pairs], restore(engine, frames))
+    with pytest.raises(FrameError, match="pairs"):
+        list(engine.session().process(frames, tagged=True))
+
+
+def test_skipped_frames_run_no_model_and_count_as_they_come_out(engine, monkeypatch):
+    monkeypatch.delattr(OnnxStream, "_run")
+    session = engine.session(skip_still=True)
+    assert [session.skipped_frames for _ in session.process(panning(1) * 5)] == [1, 2, 3, 4, 5]
+
+
+def test_frames_come_and_go_by_dlpack(engine):
+    class OnlyDlpack:
+        def __init__(self, tensor):
+            self.__dlpack__, self.__dlpack_device__ = tensor.__dlpack__, tensor.__dlpack_device__
+
+    frames = panning(3)
+    results = restore(engine, [OnlyDlpack(torch.from_numpy(frame)) for frame in frames])
+    np.testing.assert_array_equal([*map(torch.from_dlpack, results)], restore(engine, frames))
+
+
+def test_attribute_that_would_be_ignored_is_refused(engine):
+    for target, name in [
+        (engine.session(), "scale"),
+        (engine.session(), "strenght"),
+        (engine, "gpu"),
+    ]:
+        with pytest.raises(AttributeError, match=f"{name} cannot be set"):
+            setattr(target, name, 0.5)
+
+    class Camera(Session):
+        pass
+
+    camera = Camera(engine)
+    camera.name, camera.strength = "door", 0
+    assert (camera.name, camera.strength) == ("door", 0)
+
+
+def test_stacks_chooses_a_shipped_model(small_onnx):
+    with Session(stacks=1, device="cpu") as session:
+        assert session._engine.info.stacks == 1
+    for arguments in ({"stacks": 3}, {"stacks": "four"}, {"stacks": 2, "model": small_onnx}):
+        with pytest.raises(MtuError, match="stacks"):
+            Engine(**arguments)

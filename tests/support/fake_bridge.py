@@ -176,7 +176,8 @@ def build_library(flavour):
     session = library - for_gpu - {cpp / "library" / "no_tensorrt.cpp"}
     for_gpu |= {*SHIM.glob("*.cpp"), ROOT / "plugins/tensorrt/plugin.cpp"}
     # tests/cpp runs the common code under sanitizers. Here its loops over pixels must be quick.
-    common = [*cpp.glob("common/frames/*.cpp"), *cpp.glob("common/system/*.cpp")]
+    parts = ("frames", "pictures", "system")
+    common = [path for part in parts for path in cpp.glob(f"common/{part}/*.cpp")]
     objects = [
         compiled(path, ".", "-O1") for path in (*common, cpp / "common/model/model_format.cpp")
     ]

@@ -277,7 +277,8 @@ class Device:
         def run():
             if kind is FrameJob:
                 frames = argument.frame.data, argument.kept.data
-                addresses = filter(None, (*frames, argument.source, argument.less, argument.to))
+                others = argument.source, argument.less, argument.to, argument.has_colour
+                addresses = filter(None, (*frames, *argument.picture.planes, *others))
             else:
                 addresses = [argument.warped]
             for address in addresses:

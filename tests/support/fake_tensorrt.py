@@ -21,7 +21,7 @@ from mtu_runtime._onnx.model import OnnxModel
 from mtu_runtime._plan_building.builder import input_shapes, rewritten
 from mtu_runtime._tensorrt.plan import CHANNELS_LAST_INPUTS, NO_PLUGIN, plan_name
 
-MAGIC = b"stand-in"
+MAGIC = b"ftrt stand-in"  # it begins as a real plan does
 REFUSALS = {
     "version": "The engine plan file is not compatible with this version of TensorRT",
     "gpu": "The engine plan file is generated on an incompatible device",

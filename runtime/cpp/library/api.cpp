@@ -47,12 +47,29 @@ mtu_status working(mtu_session* session, int* ready, Body body) noexcept {
   return status;
 }
 
-bool is_plan(const char* path) {
+bool names_a_plan(const char* path) {
   const std::string suffix = platform::path_of(path).extension().u8string();
   for (const char* known : {".plan", ".engine", ".trt"}) {
     if (!strcasecmp(suffix.c_str(), known)) return true;
   }
   return false;
+}
+
+// TensorRT and TensorRT-RTX begin every plan with this mark. No ONNX file can begin so.
+bool is_plan(std::string_view content) { return content.substr(0, 4) == "ftrt"; }
+
+mtu_engine* open_engine(const ModelSource& source, bool is_plan, const mtu_engine_options* given) {
+  const mtu_engine_options options =
+      completed(given, MTU_ENGINE_OPTIONS_INIT, kFirstEngineOptions, "MTU_ENGINE_OPTIONS_INIT");
+  require_argument(options.threads >= 0 && options.threads <= kMostThreads && options.gpu >= 0,
+                   "threads or gpu is out of range. Give 0 to 1024 threads, and a GPU from 0.");
+  const auto load = is_plan ? load_plan : load_onnx;
+  return new mtu_engine{std::make_shared<LoadedModel>(load(source, options))};
+}
+
+template <typename Body>
+mtu_status setting(mtu_session* session, Body body) noexcept {
+  return session ? guarded(body) : fail(MTU_BAD_ARGUMENT, "The session is NULL. Give one.");
 }
 
 }  // namespace
@@ -72,12 +89,17 @@ mtu_status mtu_engine_open(const char* path, const mtu_engine_options* given, mt
   return guarded([&] {
     if (engine) *engine = nullptr;
     require_argument(path && engine, "The path or the place for the engine is NULL. Give both.");
-    const mtu_engine_options options =
-        completed(given, MTU_ENGINE_OPTIONS_INIT, kFirstEngineOptions, "MTU_ENGINE_OPTIONS_INIT");
-    require_argument(options.threads >= 0 && options.threads <= kMostThreads && options.gpu >= 0,
-                     "threads or gpu is out of range. Give 0 to 1024 threads, and a GPU from 0.");
-    const auto load = is_plan(path) ? load_plan : load_onnx;
-    *engine = new mtu_engine{std::make_shared<LoadedModel>(load(path, options))};
+    *engine = open_engine({path, {}}, names_a_plan(path), given);
+  });
+}
+
+mtu_status mtu_engine_open_memory(const void* data, size_t size, const mtu_engine_options* given,
+                                  mtu_engine** engine) {
+  return guarded([&] {
+    if (engine) *engine = nullptr;
+    require_argument(data && engine, "The data or the place for the engine is NULL. Give both.");
+    const std::string_view content(static_cast<const char*>(data), size);
+    *engine = open_engine({"the model in memory", content}, is_plan(content), given);
   });
 }
 
@@ -116,8 +138,35 @@ mtu_status mtu_session_flush(mtu_session* session, const mtu_frame* output, int*
   return working(session, ready, [&] { return session->flush(output); });
 }
 
+mtu_status mtu_session_push_planes(mtu_session* session, const mtu_planes* input,
+                                   const mtu_planes* output, int* ready) {
+  return working(session, ready, [&] { return session->push(input, output); });
+}
+
+mtu_status mtu_session_flush_planes(mtu_session* session, const mtu_planes* output, int* ready) {
+  return working(session, ready, [&] { return session->flush(output); });
+}
+
 mtu_status mtu_session_reset(mtu_session* session) {
-  if (!session) return fail(MTU_BAD_ARGUMENT, "The session is NULL. Give one.");
-  session->reset();
-  return MTU_OK;
+  return setting(session, [&] { session->reset(); });
+}
+
+mtu_status mtu_session_set_strength(mtu_session* session, double strength) {
+  return setting(session, [&] { session->set_strength(strength); });
+}
+
+mtu_status mtu_session_set_tag(mtu_session* session, int64_t tag) {
+  return setting(session, [&] { session->set_tag(tag); });
+}
+
+int64_t mtu_session_result_tag(const mtu_session* session) {
+  return session ? session->result_tag() : 0;
+}
+
+int64_t mtu_session_skipped_frames(const mtu_session* session) {
+  return session ? session->skipped_frames() : 0;
+}
+
+const char* mtu_session_take_notice(mtu_session* session) {
+  return session ? session->take_notice() : "";
 }

@@ -12,32 +12,37 @@
 
 namespace mtu {
 
-struct PlacedFrame : Frame {
+struct PlacedFrame : Pixels {
   bool on_gpu;
   void* cuda_stream;
 };
+
+inline void require_argument(bool holds, const char* message) {
+  if (!holds) throw Error(MTU_BAD_ARGUMENT, message);
+}
 
 class Stream {
  public:
   virtual ~Stream() = default;
   // Refuses a frame that is not where it says.
   virtual void check_place(const PlacedFrame&) const {}
-  // Copies a frame in, and makes its thumbnail if one is given.
-  virtual void store(int slot, const PlacedFrame& frame, Thumbnail* thumbnail) = 0;
-  virtual void step(const Window& window, bool first, const PlacedFrame& output) = 0;
+  // Copies a frame in, and answers the questions. The answers last until the next call.
+  virtual const Inspection& store(int slot, const PlacedFrame& frame, Questions questions) = 0;
+  // At a strength of zero, the output is the frame as it was given.
+  virtual void step(const Step& step, double strength, const PlacedFrame& output) = 0;
 };
 
 class Backend {
  public:
   virtual ~Backend() = default;
-  virtual std::unique_ptr<Stream> open(const PlacedFrame& like, FrameOptions frame_options) = 0;
+  virtual std::unique_ptr<Stream> open(const PlacedFrame& like, double scale) = 0;
   // What the user should be warned of about this model, or an empty text.
   virtual const char* notice() const { return ""; }
   // Whether a forked child may open streams, and destroy it. CUDA allows neither.
   virtual bool survives_fork() const { return false; }
 };
 
-std::shared_ptr<Backend> load_onnx(const std::string& path, const mtu_engine_options& options);
-std::shared_ptr<Backend> load_plan(const std::string& path, const mtu_engine_options& options);
+std::shared_ptr<Backend> load_onnx(const ModelSource& source, const mtu_engine_options& options);
+std::shared_ptr<Backend> load_plan(const ModelSource& source, const mtu_engine_options& options);
 
 }  // namespace mtu

@@ -4,9 +4,9 @@
 
 namespace mtu {
 
-std::shared_ptr<Backend> load_plan(const std::string& path, const mtu_engine_options&) {
+std::shared_ptr<Backend> load_plan(const ModelSource& source, const mtu_engine_options&) {
   throw Error(MTU_NO_LIBRARY,
-              "'" + path +
+              "'" + source.name +
                   "' is a TensorRT plan, and this library was built without "
                   "TensorRT. Build it with TENSORRT_ROOT set, or give the ONNX file.");
 }

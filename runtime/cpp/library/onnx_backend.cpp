@@ -38,7 +38,7 @@ class OnnxStream : public Stream {
   OnnxStream(std::shared_ptr<OnnxRunner> runner, const Conversion& conversion,
              const std::vector<State>& states, Needs needs)
       : runner_(std::move(runner)),
-        share_(runner_->budget, needs, conversion.like.width, conversion.like.height),
+        share_(runner_->budget, needs, conversion.like.width(), conversion.like.height()),
         conversion_(conversion),
         grid_{conversion.model_height(), conversion.model_width()},
         workspace_(zeros(conversion.workspace_bytes())),
@@ -57,17 +57,18 @@ class OnnxStream : public Stream {
     share_.settle();
   }
 
-  void store(int slot, const PlacedFrame& frame, Thumbnail* thumbnail) override {
-    if (!has_plausible_values(frame)) refuse_values();
+  const Inspection& store(int slot, const PlacedFrame& frame, Questions questions) override {
     run_on_host(conversion_.inward(frame, slot, slots_[slot].memory.get(), workspace_.get()));
-    if (thumbnail) make_thumbnail(frame, *thumbnail);
+    inspect_on_host(conversion_, frame, questions, inspection_, workspace_.get());
+    return inspection_;
   }
 
-  void step(const Window& window, bool first, const PlacedFrame& output) override {
-    const void* restored = running([&] { return run(window, first); });
-    const int slot = window[kDelay];
-    run_on_host(
-        conversion_.outward(output, slot, slots_[slot].memory.get(), restored, workspace_.get()));
+  void step(const Step& step, double strength, const PlacedFrame& output) override {
+    const int slot = step.window[kDelay];
+    const void* planes = slots_[slot].memory.get();
+    const void* restored =
+        step.skipped ? planes : running([&] { return run(step.window, step.first); });
+    run_on_host(conversion_.outward(output, slot, planes, restored, strength, workspace_.get()));
   }
 
  private:
@@ -119,6 +120,7 @@ class OnnxStream : public Stream {
   const Conversion conversion_;
   const cpu::Grid grid_;
   const Owned<void> workspace_;
+  Inspection inspection_;
   Buffer flag_, slots_[kSlots];
   std::vector<Buffer> states_, spares_;
   std::vector<const char*> input_names_, output_names_;
@@ -126,19 +128,19 @@ class OnnxStream : public Stream {
 
 class OnnxBackend : public Backend {
  public:
-  OnnxBackend(const std::string& path, const mtu_engine_options& options)
-      : model_(path, !options.no_native),
+  OnnxBackend(const ModelSource& source, const mtu_engine_options& options)
+      : model_(source, !options.no_native),
         table_(open_onnxruntime(options.onnxruntime)),
         threads_(options.threads) {
     runner();
   }
 
-  std::unique_ptr<Stream> open(const PlacedFrame& like, FrameOptions frame_options) override {
+  std::unique_ptr<Stream> open(const PlacedFrame& like, double scale) override {
     if (like.on_gpu) {
       throw Error(MTU_BAD_FRAME,
                   "The frame is on a GPU. Copy it to the host, or use a TensorRT plan.");
     }
-    const Conversion conversion{like, frame_options, false};
+    const Conversion conversion{like, scale, /*keeps_grey=*/true, /*overlapping=*/false};
     const Needs needs = model_.needs(conversion);
     const std::shared_ptr<OnnxRunner> used = runner();
     if (is_worth_freeing(needs)) {
@@ -182,8 +184,8 @@ class OnnxBackend : public Backend {
 
 }  // namespace
 
-std::shared_ptr<Backend> load_onnx(const std::string& path, const mtu_engine_options& options) {
-  return std::make_shared<OnnxBackend>(path, options);
+std::shared_ptr<Backend> load_onnx(const ModelSource& source, const mtu_engine_options& options) {
+  return std::make_shared<OnnxBackend>(source, options);
 }
 
 }  // namespace mtu

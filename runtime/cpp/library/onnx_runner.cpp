@@ -4,6 +4,7 @@
 #include "common/system/machine.h"
 #include "common/system/platform.h"
 #include "onnxruntime/kernel.h"
+#include "onnxruntime_of_pip.h"
 
 namespace mtu {
 namespace {
@@ -21,15 +22,24 @@ const OrtApi* open_onnxruntime(const char* chosen) {
   const std::string path = chosen && *chosen ? chosen : platform::variable("MTU_ONNXRUNTIME");
   const std::vector<std::string> usual = platform::library_names("onnxruntime", 1);
   std::string reason;
-  for (const std::string& name : path.empty() ? usual : std::vector{path}) {
-    void* entry = platform::load_symbol(name, "OrtGetApiBase", reason);
-    if (!entry) continue;
-    const OrtApiBase* base = reinterpret_cast<const OrtApiBase* (*)()>(entry)();
-    if (const OrtApi* table = base->GetApi(ort::kApiVersion)) return table;
-    reason = std::string("version ") + base->GetVersionString() + " is too old";
-  }
+  const auto first_of = [&](const std::vector<std::string>& names) -> const OrtApi* {
+    for (const std::string& name : names) {
+      void* entry = platform::load_symbol(name, "OrtGetApiBase", reason);
+      if (!entry) continue;
+      const OrtApiBase* base = reinterpret_cast<const OrtApiBase* (*)()>(entry)();
+      if (const OrtApi* table = base->GetApi(ort::kApiVersion)) return table;
+      reason = std::string("version ") + base->GetVersionString() + " is too old";
+    }
+    return nullptr;
+  };
+  const OrtApi* table = first_of(path.empty() ? usual : std::vector{path});
+  if (!table && path.empty()) table = first_of(onnxruntimes_of_pip());
+  if (table) return table;
+  const char* by_pip =
+      path.empty() ? ", or install onnxruntime with pip in an active environment" : "";
   throw Error(MTU_NO_LIBRARY, "ONNX Runtime does not load (" + reason +
-                                  "). Set MTU_ONNXRUNTIME to the path of " + usual.back() + ".");
+                                  "). Set MTU_ONNXRUNTIME to the path of " + usual.back() + by_pip +
+                                  ".");
 }
 
 OnnxRunner::OnnxRunner(const OrtApi* table, const OnnxModel& model, int threads)

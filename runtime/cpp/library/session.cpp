@@ -1,16 +1,14 @@
 #include "session.h"
 
-#include <algorithm>
-
 namespace mtu {
 namespace {
 
-constexpr int kLongestSide = 8192;
 constexpr char kMatchOutput[] = "Give an output like the input.";
 
 std::string form_of(const PlacedFrame& frame) {
-  return size_text(frame.width, frame.height) + " " + std::to_string(8 * frame.sample_bytes) +
-         "-bit" + (frame.on_gpu ? " on the GPU" : "");
+  return size_text(frame.width(), frame.height()) + " " +
+         std::to_string(8 * frame.planes[0].sample_bytes) + "-bit" +
+         (frame.on_gpu ? " on the GPU" : "");
 }
 
 void require_like(const PlacedFrame& frame, const PlacedFrame& form, const char* remedy) {
@@ -35,17 +33,18 @@ Backend& LoadedModel::backend() const {
 
 StreamSession::StreamSession(std::shared_ptr<LoadedModel> model, const mtu_session_options& options)
     : model_(std::move(model)), options_(options) {
-  require_argument(options.flags <= MTU_NO_SCENE_CUTS,
-                   "A flag is unknown. Give 0 or MTU_NO_SCENE_CUTS.");
-  require_argument(options.layout >= MTU_RGB && options.layout <= MTU_BGRA,
-                   "The layout is unknown. Give MTU_RGB, MTU_BGR, MTU_RGBA or MTU_BGRA.");
-  check_frame_options({options.scale, options.strength});
+  require_argument(
+      !(options.flags & ~(MTU_NO_SCENE_CUTS | MTU_FULL_RANGE | MTU_SKIP_STILL)),
+      "A flag is unknown. Give 0, or any of MTU_NO_SCENE_CUTS, MTU_FULL_RANGE and MTU_SKIP_STILL.");
+  check_layout(options);
+  check_scale(options.scale);
+  check_strength(options.strength);
   model_->backend();
 }
 
-bool StreamSession::push(const mtu_frame* input, const mtu_frame* output) {
+bool StreamSession::push(GivenFrame input, GivenFrame output) {
   leave_parents_stream();
-  const PlacedFrame from = checked(input), to = checked(output);
+  const PlacedFrame from = input.placed(options_), to = output.placed(options_);
   require_like(to, from, kMatchOutput);
   if (holds_frames()) {
     require_argument(!flushing_, "A flush is under way. Finish it, or reset the session.");
@@ -54,22 +53,33 @@ bool StreamSession::push(const mtu_frame* input, const mtu_frame* output) {
     start_clip(from);
   }
   stream_->check_place(to);
-  Thumbnail* thumbnail = options_.flags & MTU_NO_SCENE_CUTS ? nullptr : &thumbnail_;
-  stream_->store(clip_->next_slot(), from, thumbnail);
-  const bool due = clip_->add(thumbnail);
+  const Questions questions{watches_depth() || can_be_implausible(from),
+                            !(options_.flags & MTU_NO_SCENE_CUTS),
+                            (options_.flags & MTU_SKIP_STILL) != 0};
+  const Inspection& found = stream_->store(clip_->next_slot(), from, questions);
+  if (questions.values) check_values(from, found.survey);
+  if (watches_depth()) note(depth_watch_.add(found.survey));
+  tags_[clip_->next_slot()] = next_tag_;
+  const bool due = clip_->add(questions.thumbnail_in(found), questions.glance_in(found));
   if (due) step(to);
   return due;
 }
 
-bool StreamSession::flush(const mtu_frame* output) {
+bool StreamSession::flush(GivenFrame output) {
   leave_parents_stream();
   if (!holds_frames()) return false;
-  const PlacedFrame to = checked(output);
+  const PlacedFrame to = output.placed(options_);
   require_like(to, form_, kMatchOutput);
   stream_->check_place(to);
   flushing_ = true;
+  note(depth_watch_.end_clip());
   step(to);
   return true;
+}
+
+void StreamSession::set_strength(double strength) {
+  check_strength(strength);
+  options_.strength = strength;
 }
 
 void StreamSession::drop_stream() {
@@ -90,7 +100,7 @@ void StreamSession::leave_parents_stream() {
 void StreamSession::start_clip(const PlacedFrame& like) {
   if (!stream_ || form_of(like) != form_of(form_)) {
     drop_stream();
-    stream_ = model_->backend().open(like, {options_.scale, options_.strength});
+    stream_ = model_->backend().open(like, options_.scale);
     form_ = like;
   }
   clip_.emplace();
@@ -99,34 +109,14 @@ void StreamSession::start_clip(const PlacedFrame& like) {
 
 void StreamSession::step(const PlacedFrame& output) {
   const Step next = clip_->take_step();
-  stream_->step(next.window, next.first, output);
+  stream_->step(next, options_.strength * next.share, output);
+  result_tag_ = tags_[next.window[kDelay]];
+  skipped_frames_ += next.skipped;
 }
 
-PlacedFrame StreamSession::checked(const mtu_frame* frame) const {
-  require_argument(frame && frame->data, "A frame or its data is NULL. Give a buffer.");
-  const int bytes = frame->type;
-  if (bytes != MTU_UINT8 && bytes != MTU_UINT16 && bytes != MTU_FLOAT32) {
-    throw Error(MTU_BAD_FRAME, "The frame's type is " + std::to_string(bytes) +
-                                   ". Give MTU_UINT8, MTU_UINT16 or MTU_FLOAT32.");
-  }
-  if (std::min(frame->width, frame->height) < 1 ||
-      std::max(frame->width, frame->height) > kLongestSide) {
-    throw Error(MTU_BAD_FRAME, "The frame size is " + size_text(frame->width, frame->height) +
-                                   ". Each side must be from 1 to 8192 pixels.");
-  }
-  Frame like{};
-  like.width = frame->width, like.height = frame->height, like.sample_bytes = bytes;
-  like.channels = options_.layout == MTU_RGBA || options_.layout == MTU_BGRA ? 4 : 3;
-  like.blue_first = options_.layout == MTU_BGR || options_.layout == MTU_BGRA;
-  PlacedFrame placed{dense_frame(like, frame->data), frame->on_gpu != 0, frame->cuda_stream};
-  const long long row = placed.row_stride, stride = frame->row_stride ? frame->row_stride : row;
-  if ((stride > -row && stride < row) || stride % bytes ||
-      reinterpret_cast<uintptr_t>(frame->data) % bytes) {
-    throw Error(MTU_BAD_FRAME,
-                "The frame's rows overlap or are misaligned. Give row_stride in bytes.");
-  }
-  placed.row_stride = stride;
-  return placed;
+bool StreamSession::watches_depth() const {
+  return form_.planes[0].sample_bytes == MTU_UINT16 && !options_.bits &&
+         options_.layout != MTU_P010 && depth_watch_.is_watching();
 }
 
 }  // namespace mtu

@@ -9,8 +9,11 @@
 #include <unistd.h>
 
 #include <optional>
+#include <utility>
 
 #include "backend.h"
+#include "common/frames/sample_range.h"
+#include "layouts.h"
 
 namespace mtu {
 
@@ -35,30 +38,35 @@ class StreamSession {
   ~StreamSession() { drop_stream(); }
 
   // Each says whether it wrote a frame to `output`.
-  bool push(const mtu_frame* input, const mtu_frame* output);
-  bool flush(const mtu_frame* output);
+  bool push(GivenFrame input, GivenFrame output);
+  bool flush(GivenFrame output);
   void reset() { clip_.reset(); }
   void drop_stream();
 
+  void set_strength(double strength);
+  void set_tag(int64_t tag) { next_tag_ = tag; }
+  int64_t result_tag() const { return result_tag_; }
+  int64_t skipped_frames() const { return skipped_frames_; }
+  const char* take_notice() { return std::exchange(notice_, ""); }
+
  private:
-  PlacedFrame checked(const mtu_frame* frame) const;
+  bool watches_depth() const;
+  void note(const char* notice) { notice_ = notice ? notice : notice_; }
   bool holds_frames() const { return clip_ && clip_->held(); }
   void leave_parents_stream();
   void start_clip(const PlacedFrame& like);
   void step(const PlacedFrame& output);
 
   const std::shared_ptr<LoadedModel> model_;
-  const mtu_session_options options_;
+  mtu_session_options options_;
   pid_t process_ = getpid();  // the process that made the stream
   PlacedFrame form_{};
   std::unique_ptr<Stream> stream_;
   std::optional<ClipWindow> clip_;
   bool flushing_ = false;
-  Thumbnail thumbnail_;
+  int64_t next_tag_ = 0, result_tag_ = 0, tags_[kSlots] = {}, skipped_frames_ = 0;
+  DepthWatch depth_watch_{};
+  const char* notice_ = "";
 };
-
-inline void require_argument(bool holds, const char* message) {
-  if (!holds) throw Error(MTU_BAD_ARGUMENT, message);
-}
 
 }  // namespace mtu

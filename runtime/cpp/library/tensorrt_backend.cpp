@@ -98,8 +98,8 @@ class PlanBackend : public Backend {
     runtime_.reset();
   }
 
-  std::unique_ptr<Stream> open(const PlacedFrame& like, FrameOptions frame_options) override {
-    return open_stream(*plan_, like, frame_options);
+  std::unique_ptr<Stream> open(const PlacedFrame& like, double scale) override {
+    return open_stream(*plan_, like, scale);
   }
 
  private:
@@ -114,7 +114,7 @@ std::string take_errors() { return logger().take(); }
 
 }  // namespace mtu::gpu
 
-std::shared_ptr<mtu::Backend> mtu::load_plan(const std::string& path,
+std::shared_ptr<mtu::Backend> mtu::load_plan(const ModelSource& source,
                                              const mtu_engine_options& options) {
-  return std::make_shared<gpu::PlanBackend>(path, read_model(path), options);
+  return std::make_shared<gpu::PlanBackend>(source.name, read_model(source), options);
 }

@@ -15,19 +15,13 @@ using namespace nvinfer1;
 // A plan with this key in its metadata failed its test with CUDA graphs.
 constexpr char kNoCudaGraphs[] = "mtu.no_cuda_graphs";
 
-void copy_rows(const Frame& from, const Frame& to) {
-  for (int y = 0; y < from.height; ++y) {
-    std::memcpy(to.data + y * to.row_stride, from.data + y * from.row_stride,
-                from.width * from.pixel_stride);
-  }
-}
-
 // A push returns its own step's frame, so there is nothing in one session for a copy to overlap,
 // and one CUDA stream is enough. Sessions overlap each other.
 class PlanStream : public Stream {
  public:
-  PlanStream(Plan& plan, const PlacedFrame& like, FrameOptions frame_options)
-      : context_(plan.context), conversion_{like, frame_options, false} {
+  PlanStream(Plan& plan, const PlacedFrame& like, double scale)
+      : context_(plan.context),
+        conversion_{like, scale, /*keeps_grey=*/true, /*overlapping=*/false} {
     const ICudaEngine& engine = *plan.engine;
     own_->queue = make<Queue>(cudaStreamCreateWithFlags, cudaStreamNonBlocking);
     own_->handover = make<Event>(cudaEventCreateWithFlags, cudaEventDisableTiming);
@@ -48,10 +42,13 @@ class PlanStream : public Stream {
       }
     }
     workspace_ = zeros(conversion_.workspace_bytes());
-    staged_ = dense_frame(like, nullptr);
-    const size_t bytes = like.on_gpu ? sizeof(Inspection) : frame_bytes();
-    own_->pinned = make<Pinned>(cudaHostAlloc, bytes, cudaHostAllocDefault);
-    staged_.data = static_cast<char*>(zeros(bytes));
+    if (!like.on_gpu) {
+      own_->pinned = make<Pinned>(cudaHostAlloc, frame_bytes(), cudaHostAllocDefault);
+      staged_ = zeros(frame_bytes());
+    }
+    own_->inspection = make<Pinned>(cudaHostAlloc, sizeof(Inspection), cudaHostAllocDefault);
+    // A picture's RGB exists only on the GPU.
+    if (like.on_gpu || like.is_picture()) inspection_on_gpu_ = zeros(sizeof(Inspection));
     execution.specialise([&] {
       require(enqueue(Window{}, true));
       finish();
@@ -66,53 +63,52 @@ class PlanStream : public Stream {
   void check_place(const PlacedFrame& frame) const override {
     if (!frame.on_gpu) return;
     const Current current(context_);
-    cudaPointerAttributes attributes;
-    check(cudaPointerGetAttributes(&attributes, frame.data));
-    if (attributes.type == cudaMemoryTypeUnregistered || attributes.device != context_.gpu) {
-      throw Error(MTU_BAD_FRAME,
-                  "A frame is not on the engine's GPU. Check on_gpu, and the gpu option.");
+    for (const Frame& plane : frame) {
+      cudaPointerAttributes attributes;
+      check(cudaPointerGetAttributes(&attributes, plane.data));
+      if (attributes.type == cudaMemoryTypeUnregistered || attributes.device != context_.gpu) {
+        throw Error(MTU_BAD_FRAME,
+                    "A frame is not on the engine's GPU. Check on_gpu, and the gpu option.");
+      }
     }
   }
 
-  void store(int slot, const PlacedFrame& frame, Thumbnail* thumbnail) override {
+  const Inspection& store(int slot, const PlacedFrame& frame, Questions questions) override {
     const Current current(context_);
     if (frame.on_gpu) {
       check_place(frame);
       order(caller(frame), queue());
-      if (thumbnail || frame.sample_bytes == sizeof(float)) inspect(frame, thumbnail);
-      convert_in(frame, slot);
-      return order(queue(), caller(frame));
+    } else {
+      finish();  // the last upload may still read the pinned buffer
+      run_on_host(copy_jobs(frame, frame_at(own_->pinned.get())));
+      check(cudaMemcpyAsync(staged_, own_->pinned.get(), frame_bytes(), cudaMemcpyHostToDevice,
+                            queue()));
     }
-    if (!has_plausible_values(frame)) refuse_values();
-    finish();  // the last upload may still read the pinned buffer
-    copy_rows(frame, pinned_frame());
-    check(cudaMemcpyAsync(staged_.data, own_->pinned.get(), frame_bytes(), cudaMemcpyHostToDevice,
-                          queue()));
-    convert_in(staged_, slot);
-    if (thumbnail) make_thumbnail(frame, *thumbnail);
+    const Pixels on_gpu = frame.on_gpu ? static_cast<Pixels>(frame) : frame_at(staged_);
+    launch(conversion_.inward(on_gpu, slot, slots_[slot], workspace_));
+    if (frame.on_gpu) order(queue(), caller(frame));
+    Inspection& inspection = *static_cast<Inspection*>(own_->inspection.get());
+    if (!inspection_on_gpu_) {
+      inspect_on_host(conversion_, frame, questions, inspection, nullptr);
+    } else if (questions.any()) {
+      check(cudaMemsetAsync(inspection_on_gpu_, 0, sizeof(Survey), queue()));
+      launch(conversion_.inspect(on_gpu, questions, inspection_on_gpu_, workspace_));
+      download(&inspection, inspection_on_gpu_, questions.bytes());
+    }
+    return inspection;
   }
 
-  void step(const Window& window, bool first, const PlacedFrame& output) override {
+  void step(const Step& step, double strength, const PlacedFrame& output) override {
     const Current current(context_);
-    // Only steady windows get graphs, for the reasons in mtu_runtime/_tensorrt/steps.py.
-    const bool steady = !first && std::adjacent_find(window.begin(), window.end()) == window.end();
-    GraphExec& graph = own_->graphs[window[kDelay]];
-    if (steady && !graph && capturing_ && own_->execution->can_capture(queue())) {
-      capture(window, graph);
-    }
-    if (steady && graph) {
-      check(cudaGraphLaunch(graph.get(), queue()));
-    } else {
-      require(enqueue(window, first));
-    }
+    if (!step.skipped) run(step.window, step.first);
     if (output.on_gpu) {
       order(caller(output), queue());
-      convert_out(output, window[kDelay]);
+      convert_out(output, step.window[kDelay], strength);
       return order(queue(), caller(output));
     }
-    convert_out(staged_, window[kDelay]);
-    download(frame_bytes());
-    copy_rows(pinned_frame(), output);
+    convert_out(frame_at(staged_), step.window[kDelay], strength);
+    download(own_->pinned.get(), staged_, frame_bytes());
+    run_on_host(copy_jobs(frame_at(own_->pinned.get()), output));
   }
 
  private:
@@ -120,9 +116,8 @@ class PlanStream : public Stream {
   static cudaStream_t caller(const PlacedFrame& frame) {
     return static_cast<cudaStream_t>(frame.cuda_stream);
   }
-  size_t frame_bytes() const { return staged_.row_stride * staged_.height; }
-
-  Frame pinned_frame() const { return dense_frame(staged_, own_->pinned.get()); }
+  size_t frame_bytes() const { return conversion_.like.dense_bytes(); }
+  Pixels frame_at(void* address) const { return dense_pixels(conversion_.like, address); }
 
   void* zeros(size_t bytes) {
     void* address =
@@ -142,34 +137,32 @@ class PlanStream : public Stream {
     check(cudaEventSynchronize(own_->finished.get()));
   }
 
-  void launch(FrameJob job) const { check(cuda::launch(cuda::frame_launch(job), &job, queue())); }
-
-  void convert_in(const Frame& frame, int slot) const {
-    for (const FrameJob& job : conversion_.inward(frame, slot, slots_[slot], workspace_))
-      launch(job);
+  void launch(const Jobs& jobs) const {
+    for (FrameJob job : jobs) check(cuda::launch(cuda::frame_launch(job), &job, queue()));
   }
 
-  void convert_out(const Frame& frame, int slot) const {
+  void convert_out(const Pixels& frame, int slot, double strength) const {
     const void* restored = outputs_.at(kRestored)[slot % 2];
-    for (const FrameJob& job :
-         conversion_.outward(frame, slot, slots_[slot], restored, workspace_)) {
-      launch(job);
-    }
+    launch(conversion_.outward(frame, slot, slots_[slot], restored, strength, workspace_));
   }
 
-  void download(size_t bytes) const {
-    check(
-        cudaMemcpyAsync(own_->pinned.get(), staged_.data, bytes, cudaMemcpyDeviceToHost, queue()));
+  void download(void* to, const void* from, size_t bytes) const {
+    check(cudaMemcpyAsync(to, from, bytes, cudaMemcpyDeviceToHost, queue()));
     finish();
   }
 
-  void inspect(const Frame& frame, Thumbnail* thumbnail) const {
-    check(cudaMemsetAsync(staged_.data, 0, sizeof(Inspection), queue()));
-    launch(inspection_job(frame, staged_.data));
-    download(sizeof(Inspection));
-    const auto& inspection = *static_cast<const Inspection*>(own_->pinned.get());
-    if (inspection.implausible) refuse_values();
-    if (thumbnail) *thumbnail = inspection.thumbnail;
+  void run(const Window& window, bool first) {
+    // Only steady windows get graphs, for the reasons in mtu_runtime/_tensorrt/steps.py.
+    const bool steady = !first && std::adjacent_find(window.begin(), window.end()) == window.end();
+    GraphExec& graph = own_->graphs[window[kDelay]];
+    if (steady && !graph && capturing_ && own_->execution->can_capture(queue())) {
+      capture(window, graph);
+    }
+    if (steady && graph) {
+      check(cudaGraphLaunch(graph.get(), queue()));
+    } else {
+      require(enqueue(window, first));
+    }
   }
 
   bool enqueue(const Window& window, bool first) const {
@@ -208,7 +201,7 @@ class PlanStream : public Stream {
 
     Queue queue;
     Event handover, finished;
-    Pinned pinned;
+    Pinned pinned, inspection;
     std::vector<Memory> memory;
     std::optional<Execution> execution;
     GraphExec graphs[kSlots];
@@ -220,16 +213,16 @@ class PlanStream : public Stream {
   void *slots_[kSlots], *flags_[2], *workspace_;
   std::map<std::string, std::array<void*, 2>, std::less<>> outputs_;
   std::vector<const char*> state_inputs_;
-  Frame staged_;    // on the GPU: a host frame on its way, or an Inspection
+  void* staged_ = nullptr;  // on the GPU: a host's frame on its way
+  void* inspection_on_gpu_ = nullptr;
   bool capturing_;  // it ends at the first capture that fails
 };
 
 }  // namespace
 
-std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like,
-                                    FrameOptions frame_options) {
+std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like, double scale) {
   const Current current(plan.context);
-  return std::make_unique<PlanStream>(plan, like, frame_options);
+  return std::make_unique<PlanStream>(plan, like, scale);
 }
 
 }  // namespace mtu::gpu

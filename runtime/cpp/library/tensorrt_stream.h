@@ -6,7 +6,6 @@
 
 namespace mtu::gpu {
 
-std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like,
-                                    FrameOptions frame_options);
+std::unique_ptr<Stream> open_stream(Plan& plan, const PlacedFrame& like, double scale);
 
 }  // namespace mtu::gpu

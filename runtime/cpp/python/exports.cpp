@@ -3,8 +3,10 @@
 
 #include "common/frames/clip_window.h"
 #include "common/frames/host_frames.h"
+#include "common/frames/sample_range.h"
 #include "common/model/model_format.h"
 #include "common/model/onnx_model.h"
+#include "common/pictures/colour.h"
 #include "common/system/errors.h"
 #include "common/system/machine.h"
 #include "cpu/kernels.h"
@@ -20,34 +22,63 @@ const char* mtu_native_error() { return last_error(); }
 const char* mtu_instruction_set() { return cpu::kernels().name; }
 
 // Frames.
-int mtu_has_plausible_values(const Frame* frame) { return has_plausible_values(*frame); }
-mtu_status mtu_check_frame_options(const FrameOptions* frame_options) {
-  return guarded([&] { check_frame_options(*frame_options); });
+mtu_status mtu_check_scale(double scale) {
+  return guarded([&] { check_scale(scale); });
+}
+mtu_status mtu_check_strength(double strength) {
+  return guarded([&] { check_strength(strength); });
 }
 int mtu_small_side(int side, double scale) { return small_side(side, scale); }
 int64_t mtu_conversion_bytes(const Conversion* conversion) { return conversion->workspace_bytes(); }
-void mtu_inward_jobs(const Conversion* conversion, const Frame* frame, int slot, void* planes,
+void mtu_inward_jobs(const Conversion* conversion, const Pixels* frame, int slot, void* planes,
                      void* workspace, Jobs* jobs) {
   *jobs = conversion->inward(*frame, slot, planes, workspace);
 }
-void mtu_outward_jobs(const Conversion* conversion, const Frame* frame, int slot,
-                      const void* planes, const void* restored, void* workspace, Jobs* jobs) {
-  *jobs = conversion->outward(*frame, slot, planes, restored, workspace);
+size_t mtu_inspection_bytes(const Questions* questions) { return questions->bytes(); }
+void mtu_inspection_jobs(const Conversion* conversion, const Pixels* frame,
+                         const Questions* questions, void* inspection, void* workspace,
+                         Jobs* jobs) {
+  *jobs = conversion->inspect(*frame, *questions, inspection, workspace);
 }
-void mtu_inspection_job(const Frame* frame, void* inspection, FrameJob* job) {
-  *job = inspection_job(*frame, inspection);
+void mtu_outward_jobs(const Conversion* conversion, const Pixels* frame, int slot,
+                      const void* planes, const void* restored, double strength, void* workspace,
+                      Jobs* jobs) {
+  *jobs = conversion->outward(*frame, slot, planes, restored, strength, workspace);
 }
-void mtu_run_on_host(const Jobs* jobs) { run_on_host(*jobs); }
+void mtu_copy_jobs(const Pixels* from, const Pixels* to, Jobs* jobs) {
+  *jobs = copy_jobs(*from, *to);
+}
+mtu_status mtu_run_on_host(const Jobs* jobs) {
+  return guarded([&] { run_on_host(*jobs); });
+}
+// With no `after`, it fills `before` from the picture. With one, it adds their difference to it.
+mtu_status mtu_convert_colour(const Pixels* picture, int first_row, int end_row, uint16_t* before,
+                              const uint16_t* after) {
+  return guarded([&] {
+    after ? add_change(picture_of(*picture), {first_row, end_row}, before, after)
+          : to_rgb(picture_of(*picture), {first_row, end_row}, before);
+  });
+}
+
+// The values of samples.
+int mtu_can_be_implausible(const Pixels* frame) { return can_be_implausible(*frame); }
+mtu_status mtu_check_values(const Pixels* frame, const Survey* survey) {
+  return guarded([&] { check_values(*frame, *survey); });
+}
+int mtu_depth_watch_bytes() { return sizeof(DepthWatch); }
+int mtu_is_watching_depth(const DepthWatch* watch) { return watch->is_watching(); }
+const char* mtu_watch_depth(DepthWatch* watch, const Survey* survey) { return watch->add(*survey); }
+const char* mtu_end_watched_clip(DepthWatch* watch) { return watch->end_clip(); }
 
 // Clips.
-void mtu_make_thumbnail(const Frame* frame, Thumbnail* out) { make_thumbnail(*frame, *out); }
-int mtu_thumbnail_bytes() { return sizeof(Thumbnail); }
 int mtu_scene_cuts_bytes() { return sizeof(SceneCuts); }
-int mtu_is_cut(SceneCuts* cuts, const Thumbnail* frame) { return cuts->is_cut(*frame); }
+int mtu_is_cut(SceneCuts* cuts, const Inspection* frame) { return cuts->is_cut(frame->thumbnail); }
 int mtu_window_bytes() { return sizeof(ClipWindow); }
 int mtu_window_next_slot(const ClipWindow* window) { return window->next_slot(); }
 int mtu_window_held(const ClipWindow* window) { return window->held(); }
-int mtu_window_add(ClipWindow* window, const Thumbnail* frame) { return window->add(frame); }
+int mtu_window_add(ClipWindow* window, const Inspection* frame, const Questions* asked) {
+  return window->add(asked->thumbnail_in(*frame), asked->glance_in(*frame));
+}
 void mtu_window_take_step(ClipWindow* window, Step* step) { *step = window->take_step(); }
 
 // Models.
@@ -55,7 +86,7 @@ mtu_status mtu_check_format_version(const char* path, const char* version) {
   return guarded([&] { check_format_version(path, version); });
 }
 mtu_status mtu_onnx_open(OnnxModel** model, const char* path, int native) {
-  return guarded([&] { *model = new OnnxModel(path, native); });
+  return guarded([&] { *model = new OnnxModel({path, {}}, native); });
 }
 void mtu_onnx_close(OnnxModel* model) { delete model; }
 void mtu_onnx_summary(const OnnxModel* model, OnnxSummary* summary) { *summary = model->summary(); }

@@ -36,19 +36,55 @@ class RawFrame(Structure):
         ("data", c_void_p),
         ("strides", c_longlong * 3),
         *_each(c_int, "width", "height", "sample_bytes", "channels", "blue_first"),
+        ("unused_bits", c_int),
     )
 
 
-class RawFrameOptions(Structure):
-    """mtu::FrameOptions"""
+class RawCoding(Structure):
+    """mtu::Coding"""
 
-    _fields_ = _each(c_double, "scale", "strength")
+    _fields_ = _each(c_int, "matrix", "full_range", "low_bits", "shift_x", "shift_y", "centred")
+
+
+class RawPixels(Structure):
+    """mtu::Pixels"""
+
+    _fields_ = (("planes", RawFrame * 3), ("count", c_int), ("coding", RawCoding))
 
 
 class RawConversion(Structure):
     """mtu::Conversion"""
 
-    _fields_ = (("like", RawFrame), ("frame_options", RawFrameOptions), ("overlapping", c_int))
+    _fields_ = (
+        ("like", RawPixels),
+        ("scale", c_double),
+        *_each(c_int, "keeps_grey", "overlapping"),
+    )
+
+
+class Questions(Structure):
+    """mtu::Questions"""
+
+    _fields_ = _each(c_int, "values", "thumbnail", "glance")
+
+
+class Survey(Structure):
+    """mtu::Survey"""
+
+    _fields_ = _each(c_int, "implausible", "lit", "bright")
+
+
+class Picture(Structure):
+    """mtu::Picture"""
+
+    _fields_ = (
+        ("planes", c_void_p * 3),
+        ("strides", c_longlong * 3),
+        *_each(c_int, "width", "height", "sample_bytes", "top", "low_bits", "shift_x", "shift_y"),
+        *_each(c_float, "site_x", "site_y", "neutral"),
+        ("to_rgb", c_float * 12),
+        ("from_rgb", c_float * 9),
+    )
 
 
 class FrameJob(Structure):
@@ -56,7 +92,8 @@ class FrameJob(Structure):
 
     _fields_ = (
         *_each(RawFrame, "frame", "kept"),
-        *_each(c_void_p, "source", "less", "to"),
+        ("picture", Picture),
+        *_each(c_void_p, "source", "less", "to", "has_colour"),
         *_each(c_int, "kind", "columns", "rows", "small_width", "small_height"),
         ("strength", c_float),
     )
@@ -65,13 +102,13 @@ class FrameJob(Structure):
 class FrameJobs(Structure):
     """mtu::Jobs"""
 
-    _fields_ = (("jobs", FrameJob * 3), ("count", c_int))
+    _fields_ = (("jobs", FrameJob * 8), ("count", c_int))
 
 
 class Step(Structure):
     """mtu::Step"""
 
-    _fields_ = (("window", c_int * 5), ("first", c_int))
+    _fields_ = (("window", c_int * 5), ("first", c_int), ("share", c_float), ("skipped", c_int))
 
 
 class OnnxSummary(Structure):
@@ -133,21 +170,6 @@ class Launch(Structure):
     _fields_ = (("kernel", c_char_p), ("grid", c_uint * 3), ("block", c_uint))
 
 
-class Picture(Structure):
-    """MtuPicture"""
-
-    _fields_ = (
-        ("planes", c_void_p * 3),
-        ("strides", c_longlong * 3),
-        *_each(c_int, "width", "height", "bits"),
-        ("shifts", c_int * 2),
-        ("site", c_float * 2),
-        ("to_rgb", c_float * 12),
-        ("from_rgb", c_float * 9),
-        *_each(c_int, "first_row", "end_row"),
-    )
-
-
 class LayerShape(Structure):
     """MtuShape"""
 
@@ -160,7 +182,8 @@ class LayerShape(Structure):
 _STATUS = c_int  # an mtu_status, for check()
 _ADDRESS = c_void_p
 _NEW_HANDLE = POINTER(c_void_p)
-_FRAME, _CONVERSION, _JOBS = POINTER(RawFrame), POINTER(RawConversion), POINTER(FrameJobs)
+_CONVERSION, _JOBS = POINTER(RawConversion), POINTER(FrameJobs)
+_PIXELS, _QUESTIONS, _SURVEY = POINTER(RawPixels), POINTER(Questions), POINTER(Survey)
 
 # The result of each function, and then its arguments. ctypes passes a structure by its address
 # where a pointer is declared.
@@ -168,23 +191,40 @@ SIGNATURES: dict[str, tuple[Any, ...]] = {
     "mtu_native_error": (c_char_p,),
     "mtu_instruction_set": (c_char_p,),
     # Frames
-    "mtu_has_plausible_values": (c_int, _FRAME),
-    "mtu_check_frame_options": (_STATUS, POINTER(RawFrameOptions)),
+    "mtu_check_scale": (_STATUS, c_double),
+    "mtu_check_strength": (_STATUS, c_double),
     "mtu_small_side": (c_int, c_int, c_double),
     "mtu_conversion_bytes": (c_int64, _CONVERSION),
-    "mtu_inward_jobs": (None, _CONVERSION, _FRAME, c_int, _ADDRESS, _ADDRESS, _JOBS),
-    "mtu_outward_jobs": (None, _CONVERSION, _FRAME, c_int, _ADDRESS, _ADDRESS, _ADDRESS, _JOBS),
-    "mtu_inspection_job": (None, _FRAME, _ADDRESS, POINTER(FrameJob)),
-    "mtu_run_on_host": (None, _JOBS),
+    "mtu_inward_jobs": (None, _CONVERSION, _PIXELS, c_int, _ADDRESS, _ADDRESS, _JOBS),
+    "mtu_inspection_bytes": (c_size_t, _QUESTIONS),
+    "mtu_inspection_jobs": (None, _CONVERSION, _PIXELS, _QUESTIONS, _ADDRESS, _ADDRESS, _JOBS),
+    "mtu_outward_jobs": (
+        None,
+        _CONVERSION,
+        _PIXELS,
+        c_int,
+        *[_ADDRESS] * 2,
+        c_double,
+        _ADDRESS,
+        _JOBS,
+    ),
+    "mtu_copy_jobs": (None, _PIXELS, _PIXELS, _JOBS),
+    "mtu_run_on_host": (_STATUS, _JOBS),
+    "mtu_convert_colour": (_STATUS, _PIXELS, c_int, c_int, _ADDRESS, _ADDRESS),
+    # The values of samples
+    "mtu_can_be_implausible": (c_int, _PIXELS),
+    "mtu_check_values": (_STATUS, _PIXELS, _SURVEY),
+    "mtu_depth_watch_bytes": (c_int,),
+    "mtu_is_watching_depth": (c_int, _ADDRESS),
+    "mtu_watch_depth": (c_char_p, _ADDRESS, _SURVEY),
+    "mtu_end_watched_clip": (c_char_p, _ADDRESS),
     # Clips
-    "mtu_make_thumbnail": (None, _FRAME, _ADDRESS),
-    "mtu_thumbnail_bytes": (c_int,),
     "mtu_scene_cuts_bytes": (c_int,),
     "mtu_is_cut": (c_int, _ADDRESS, _ADDRESS),
     "mtu_window_bytes": (c_int,),
     "mtu_window_next_slot": (c_int, _ADDRESS),
     "mtu_window_held": (c_int, _ADDRESS),
-    "mtu_window_add": (c_int, _ADDRESS, _ADDRESS),
+    "mtu_window_add": (c_int, _ADDRESS, _ADDRESS, _QUESTIONS),
     "mtu_window_take_step": (None, _ADDRESS, POINTER(Step)),
     # Models
     "mtu_check_format_version": (_STATUS, c_char_p, c_char_p),
@@ -215,8 +255,6 @@ SIGNATURES: dict[str, tuple[Any, ...]] = {
     "mtu_refuse_step": (_STATUS, c_char_p),
     "mtu_refuse_plan": (_STATUS, c_char_p, c_char_p, c_int),
     "mtu_check_plan_size": (_STATUS, _CONVERSION, c_int, c_int, c_int, c_int),
-    # Colour conversion, for mtu_video
-    "mtu_convert_colour": (None, POINTER(Picture), _ADDRESS, _ADDRESS),
     # Convolutions, for mtu_train
     "mtu_training_forward": (None, POINTER(LayerShape), *[_ADDRESS] * 4, c_int),
     "mtu_training_backward": (None, POINTER(LayerShape), *[_ADDRESS] * 7),

@@ -11,12 +11,13 @@ from typing import Any
 
 import onnxruntime
 
-from .._core.errors import DeviceError, FrameError
+from .._core.errors import DeviceError
 from .._native.conversion import Conversion
-from .._native.frames import Frame, FrameForm, host_frame
+from .._native.frames import FrameForm
 from .._native.library import instruction_set, library_path
 from .._native.memory import MemoryBudget, is_worth_freeing
 from .._native.model_format import ModelInfo
+from .._native.samples import Samples, host_samples
 from .fp16_probe import cpu_convolves_in_fp16
 from .model import OnnxModel, running, session_options
 from .stream import OnnxRunner, OnnxStream
@@ -74,8 +75,8 @@ class OnnxBackend:
         place = f"CPU, {ours if native else 'stock'}" if gpu is None else f"GPU {gpu}"
         self.description = f"ONNX Runtime, {place}"
 
-    def describe(self, frame: Any, cuda_stream: int | None) -> Frame:
-        return frame_on_host(frame)
+    def describe(self, array: Any, cuda_stream: int | None) -> Samples:
+        return host_samples(array)
 
     def open(self, form: FrameForm) -> OnnxStream:
         conversion = Conversion(form, overlapping=False)
@@ -126,12 +127,6 @@ class OnnxBackend:
         if self.gpu is not None and _CUDA not in session.get_providers():
             raise _no_cuda(self.gpu)
         return session
-
-
-def frame_on_host(frame: Any) -> Frame:
-    if hasattr(frame, "__cuda_array_interface__"):
-        raise FrameError("The frame is on a GPU. Copy it to the host, or use a TensorRT plan.")
-    return host_frame(frame)
 
 
 def cpu_backend(path: Path, threads: int | None = None) -> OnnxBackend:

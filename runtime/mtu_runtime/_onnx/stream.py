@@ -9,11 +9,11 @@ import onnxruntime
 from .._core.errors import ModelError
 from .._native.backend import SLOTS, Pending
 from .._native.conversion import Conversion, run_on_host
-from .._native.declarations import Needs
+from .._native.declarations import Needs, Questions, Step
 from .._native.frames import Frame, FrameForm
+from .._native.inspection import Inspection
 from .._native.memory import MemoryBudget, MemoryShare
 from .._native.model_format import EXPORT_AGAIN, FIRST, FRAME_INPUTS, RESTORED
-from .._native.scene_cuts import thumbnail_of
 from .model import State, running
 
 
@@ -68,6 +68,7 @@ class OnnxStream:
 
     def _make_buffers(self) -> None:
         self._workspace = _zeros((self._conversion.workspace_bytes,), np.uint8)
+        self._inspection = Inspection()
         self._planes = [_zeros((1, 3, *self._form.padded), np.float32) for _ in range(SLOTS)]
         self._slots = [self._runner.value_of(planes) for planes in self._planes]
         self._outputs = {state.output: self._blank(state) for state in self._states}
@@ -78,23 +79,27 @@ class OnnxStream:
         if self._share:
             self._share.settle()
 
-    def store(self, slot: int, frame: Frame, *, thumbnail: bool) -> np.ndarray | None:
+    def store(self, slot: int, frame: Frame, questions: Questions) -> Inspection:
         planes, workspace = self._planes[slot], self._workspace.ctypes.data
         run_on_host(self._conversion.inward(frame.raw, slot, planes.ctypes.data, workspace))
         with self._runner.running():
             self._runner.upload(planes, self._slots[slot])
-        return thumbnail_of(frame) if thumbnail else None
+        return self._inspection.make_on_host(self._conversion, frame.raw, questions, workspace)
 
-    def step(self, window: Sequence[int], *, first: bool) -> Pending:
-        with self._runner.running():
-            self._run(window, first=first)
-            restored = self.read(RESTORED)
-            pixels = np.empty(self._form.shape, self._form.dtype)
+    def step(self, step: Step, strength: float) -> Pending:
+        window = list(step.window)
         slot = window[len(window) // 2]
-        if restored.shape != self._planes[slot].shape or restored.dtype != np.float32:
+        planes = restored = self._planes[slot]
+        with self._runner.running():
+            if not step.skipped:
+                self._run(window, first=bool(step.first))
+                restored = self.read(RESTORED)
+            pixels = np.empty(self._form.shape, self._form.dtype)
+        if restored.shape != planes.shape or restored.dtype != np.float32:
             raise ModelError(f"The model's output is not a frame. {EXPORT_AGAIN}")
-        addresses = (array.ctypes.data for array in (self._planes[slot], restored, self._workspace))
-        run_on_host(self._conversion.outward(self._form.at(pixels.ctypes.data), slot, *addresses))
+        result, workspace = self._form.at(pixels.ctypes.data), self._workspace.ctypes.data
+        addresses = planes.ctypes.data, restored.ctypes.data
+        run_on_host(self._conversion.outward(result, slot, *addresses, strength, workspace))
         return lambda: pixels
 
     def read(self, output: str) -> np.ndarray:

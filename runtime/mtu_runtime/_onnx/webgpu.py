@@ -20,9 +20,10 @@ import onnxruntime
 from .._core.errors import DeviceError, MtuError
 from .._native.backend import SLOTS
 from .._native.conversion import Conversion
-from .._native.frames import Frame, FrameForm
+from .._native.frames import FrameForm
 from .._native.model_format import FULL_SIZE, QUARTER_SIZE, ModelInfo, resolved_shape
-from .backend import cpu_backend, frame_on_host
+from .._native.samples import Samples, host_samples
+from .backend import cpu_backend
 from .cpu_comparison import Size, compare_with_cpu
 from .model import OnnxModel, session_options
 from .stream import OnnxRunner, OnnxStream
@@ -170,8 +171,8 @@ class WebGpuBackend:
         self._tested: set[Size] = set()
         self._lock = threading.Lock()
 
-    def describe(self, frame: Any, cuda_stream: int | None) -> Frame:
-        return frame_on_host(frame)
+    def describe(self, array: Any, cuda_stream: int | None) -> Samples:
+        return host_samples(array)
 
     def open(self, form: FrameForm) -> OnnxStream:
         self._model.states(Conversion(form, overlapping=False))  # it refuses a wrong size at once

@@ -5,33 +5,45 @@ import os
 import threading
 import weakref
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from mtu_weights import DEFAULT_MODEL
 
 from .._core.errors import DeviceError, FrameError, MtuError
 from .._core.platform import after_fork
-from .._native.backend import Backend, Pending, Stream
-from .._native.clip import Clip
+from .._native.backend import Backend, Stream
+from .._native.clip import Clip, Result
 from .._native.frame_options import FrameOptions
-from .._native.frames import FrameForm, refuse_video_frame
+from .._native.frames import Frame, FrameForm
+from .._native.inspection import DepthWatch
 from .._onnx.backend import OnnxBackend
+from .attributes import FixedAttributes
 from .engine_info import EngineInfo
-from .loading import load_backend
+from .layouts import frame_of_arrays
+from .loading import load_backend, model_with
+from .video_frames import frame_of_video, is_video_frame
 
 if TYPE_CHECKING:  # JetPack 6 has only Python 3.10, which lacks the name
     from typing import Self
 
 _engines: "weakref.WeakSet[Engine]" = weakref.WeakSet()
+_NO_TAG: Any = object()
+_Collected = tuple[Any, bool]  # what the caller gets, and whether the frame was skipped
 
 
-class Engine:
+class Engine(FixedAttributes):
     """A loaded model, which any number of sessions on any threads can share.
 
-    `model` is an ONNX file or a TensorRT plan from mtu-export, by default the shipped one.
+    `model` is an ONNX file or a TensorRT plan from mtu-export, by default a shipped one, which
+    `stacks` chooses.
     `device` is "auto", "cpu", "cuda", "tensorrt", which builds plans from an ONNX file, or
     "webgpu", for any maker's GPU. `gpu` says which NVIDIA GPU. `threads` limits the CPU threads,
     and `native=False` turns our CPU operators off. `allow_host_code=False` refuses a plan with an
@@ -42,12 +54,15 @@ class Engine:
         self,
         model: str | os.PathLike[str] | None = None,
         *,
+        stacks: int | None = None,
         device: str = "auto",
         gpu: int = 0,
         threads: int | None = None,
         native: bool = True,
         allow_host_code: bool = True,
     ) -> None:
+        if stacks is not None:
+            model = model_with(stacks, model)
         self._sessions: weakref.WeakSet[Session] = weakref.WeakSet()
         self._lock = threading.Lock()
         self._loaded: Backend | None = load_backend(
@@ -74,9 +89,23 @@ class Engine:
         layout: str = "rgb",
         scale: float = 1.0,
         strength: float = 1.0,
+        bits: int | None = None,
+        matrix: str | int | None = None,
+        full_range: bool | None = None,
+        skip_still: bool = False,
     ) -> "Session":
         """A new, independent stream."""
-        return Session(self, scene_cuts=scene_cuts, layout=layout, scale=scale, strength=strength)
+        return Session(
+            self,
+            scene_cuts=scene_cuts,
+            layout=layout,
+            scale=scale,
+            strength=strength,
+            bits=bits,
+            matrix=matrix,
+            full_range=full_range,
+            skip_still=skip_still,
+        )
 
     def close(self) -> None:
         """Free the model, and close its sessions."""
@@ -118,13 +147,17 @@ class Engine:
             self._loaded, self._stranded = None, True
 
 
-class Session:
+class Session(FixedAttributes):
     """One stream of frames, used by one thread at a time. Output lags input by two frames.
 
     `model` is an Engine, or what Engine takes; the other options are then Engine's too.
-    With `scene_cuts`, nothing of one shot enters the next. `layout` is "rgb", "bgr", "rgba" or
-    "bgra". With `scale`, from 0.125 to 1, the model runs on a shrunk frame, and its change is
-    enlarged and added to the full one. `strength`, from 0 to 2, multiplies the change.
+    With `scene_cuts`, nothing of one shot enters the next. With `scale`, from 0.125 to 1, the model
+    runs on a shrunk frame, and its change is enlarged and added to the full one. `strength`, from 0
+    to 2, multiplies the change. With `skip_still`, frames in which nothing moves pass untouched.
+
+    `layout` is "rgb", "bgr", "rgba", "bgra", "gray", "i420", "nv12", "p010", or "yuv" for three
+    planes of any subsampling. `bits` says how many bits of a uint16 sample are in use. YUV has a
+    `matrix`, "bt601", "bt709" or "bt2020", by default chosen by the size, and may be `full_range`.
     """
 
     def __init__(
@@ -135,14 +168,20 @@ class Session:
         layout: str = "rgb",
         scale: float = 1.0,
         strength: float = 1.0,
+        bits: int | None = None,
+        matrix: str | int | None = None,
+        full_range: bool | None = None,
+        skip_still: bool = False,
         **engine_options: Any,
     ) -> None:
-        self._frame_options = FrameOptions(layout, scale, strength)
+        self._frame_options = FrameOptions(layout, scale, strength, bits, matrix, full_range)
         if isinstance(model, Engine) and engine_options:
             raise MtuError(f"Give {', '.join(engine_options)} to the Engine, not to its session.")
         self._owns_engine = not isinstance(model, Engine)
         self._engine = model if isinstance(model, Engine) else Engine(model, **engine_options)
-        self._scene_cuts = scene_cuts
+        self._scene_cuts, self._skip_still = scene_cuts, skip_still
+        self._skipped_frames = 0
+        self._depth_watch = DepthWatch() if bits is None and layout != "p010" else None
         self._form: FrameForm | None = None
         self._stream: Stream | None = None
         self._clip: Clip | None = None
@@ -154,36 +193,57 @@ class Session:
             self._overlaps = self._engine._backend.gpu is not None
             self._engine._sessions.add(self)
 
-    def push(self, frame: Any, *, cuda_stream: int | None = None) -> list[Any]:
-        """Copy in an H×W×C frame, and return the restored frames that are now ready.
+    @property
+    def strength(self) -> float:
+        """It may be set at any time, and holds from the next result on."""
+        return self._frame_options.strength
 
-        The frame is uint8, uint16, or float32 in [0, 1], and the results are like it. A plan also
-        takes frames on its GPU; `cuda_stream` is the caller's stream for those and their results.
+    @strength.setter
+    def strength(self, strength: float) -> None:
+        self._frame_options = replace(self._frame_options, strength=strength)
+
+    @property
+    def skipped_frames(self) -> int:
+        """How many of the results so far `skip_still` has passed through untouched."""
+        return self._skipped_frames
+
+    def push(self, frame: Any, *, tag: Any = _NO_TAG, cuda_stream: int | None = None) -> list[Any]:
+        """Copy in a frame, and return the restored frames that are now ready.
+
+        The frame is an array of uint8, uint16, or float32 in [0, 1], a tuple of YUV planes, or one
+        of PyAV's. Its result is like it, or with a `tag`, is the pair of that and the tag. A plan
+        also takes frames on its GPU; `cuda_stream` is the caller's stream for those.
         """
         with self._working():
-            pending = self._add(frame, cuda_stream)
-            return [pending()] if pending else []
+            result = self._add(frame, tag, cuda_stream)
+            return [*map(self._counted, _collected([result] if result else []))]
 
     def flush(self) -> list[Any]:
         """Return the held-back frames. The next frame starts a new clip, of any size and type."""
         with self._working():
-            clip, self._clip = self._clip, None
-            return [pending() for pending in clip.finish()] if clip else []
+            return [*map(self._counted, _collected(self._finish()))]
 
-    def process(self, frames: Iterable[Any], *, cuda_stream: int | None = None) -> Iterator[Any]:
+    def process(
+        self, frames: Iterable[Any], *, tagged: bool = False, cuda_stream: int | None = None
+    ) -> Iterator[Any]:
         """Push every frame and flush. On a GPU, each frame's copies overlap another's step.
+
+        If `tagged`, it takes and yields pairs of a frame and its tag.
 
         If it ends early, the rest of its clip is dropped. It ends at an error, and when push, flush
         or another process is used before its last frames.
         """
         this = object()
         self._end_paused_iterator()
-        source, in_flight = iter(frames), deque[Pending]()
+        source, in_flight = (
+            (iter(frames) if tagged else ((f, _NO_TAG) for f in frames)),
+            deque[Result](),
+        )
         while (ready := self._next_result(source, in_flight, cuda_stream)) is not None:
             # Nothing is undone here if the caller never returns, since that would wait for the
             # garbage collector. The session's next call does it.
             self._paused = this
-            yield ready
+            yield self._counted(ready)
             if self._paused is not this:
                 raise MtuError(
                     "This iterator's clip was dropped when its session was given other work. "
@@ -191,8 +251,8 @@ class Session:
                 )
             self._paused = None
         with self._working():
-            last = [pending() for pending in in_flight]
-        yield from last + self.flush()
+            last = _collected(chain(in_flight, self._finish()))
+        yield from map(self._counted, last)
 
     def reset(self) -> None:
         """Drop the held-back frames and the state."""
@@ -211,16 +271,18 @@ class Session:
         self.close()
 
     def _next_result(
-        self, source: Iterator[Any], in_flight: deque[Pending], cuda_stream: int | None
-    ) -> Any:
+        self, source: Iterator[Any], in_flight: deque[Result], cuda_stream: int | None
+    ) -> _Collected | None:
         """Push frames until a restored one is ready, and return it. At their end, return None."""
         try:
-            for frame in source:
+            for pair in source:
+                if not (isinstance(pair, tuple | list) and len(pair) == 2):
+                    raise FrameError("With tagged=True, give pairs of a frame and its tag.")
                 with self._working():
-                    pending = self._add(frame, cuda_stream)
-                    in_flight.extend([pending] if pending else [])
+                    result = self._add(pair[0], pair[1], cuda_stream)
+                    in_flight.extend([result] if result else [])
                     if len(in_flight) > self._overlaps:
-                        return in_flight.popleft()()
+                        return _collected([in_flight.popleft()])[0]
         except BaseException:
             self.reset()
             raise
@@ -231,9 +293,21 @@ class Session:
             self._paused = None
             self.reset()
 
-    def _add(self, given: Any, cuda_stream: int | None) -> Pending | None:
-        refuse_video_frame(given, self._frame_options.layout)
-        frame = self._engine._backend.describe(given, cuda_stream).with_options(self._frame_options)
+    def _counted(self, collected: _Collected) -> Any:
+        result, skipped = collected
+        self._skipped_frames += skipped
+        return result
+
+    def _described(self, given: Any, cuda_stream: int | None) -> Frame:
+        if is_video_frame(given):
+            return frame_of_video(given, self._frame_options)
+        describe = partial(self._engine._backend.describe, cuda_stream=cuda_stream)
+        return frame_of_arrays(given, self._frame_options, describe)
+
+    def _add(self, given: Any, tag: Any, cuda_stream: int | None) -> Result | None:
+        frame = self._described(given, cuda_stream)
+        if tag is not _NO_TAG:
+            frame.pack = partial(_paired, frame.pack, tag)
         if frame.form != self._form:
             if self._clip and self._clip.holds_frames:
                 raise FrameError(
@@ -242,8 +316,19 @@ class Session:
                 )
             self._open(frame.form)
         assert self._stream
-        self._clip = self._clip or Clip(self._stream, scene_cuts=self._scene_cuts)
-        return self._clip.add(frame)
+        if not (self._clip and self._clip.holds_frames):
+            depth_is_unknown = frame.form.dtype == np.uint16 and not is_video_frame(given)
+            self._clip = Clip(
+                self._stream,
+                scene_cuts=self._scene_cuts,
+                skip_still=self._skip_still,
+                depth_watch=self._depth_watch if depth_is_unknown else None,
+            )
+        return self._clip.add(frame, self._frame_options.strength)
+
+    def _finish(self) -> Iterator[Result]:
+        clip, self._clip = self._clip, None
+        return clip.finish(self._frame_options.strength) if clip else iter(())
 
     def _open(self, form: FrameForm) -> None:
         self._drop_stream()
@@ -284,6 +369,14 @@ class Session:
         self._clip_is_parents |= bool(self._clip and self._clip.holds_frames)
         _never_destroy(self._stream)
         self._stream = self._clip = self._form = None
+
+
+def _collected(results: Iterable[Result]) -> list[_Collected]:
+    return [(result(), result.skipped) for result in results]
+
+
+def _paired(pack: Callable[[Any], Any], tag: Any, result: Any) -> tuple[Any, Any]:
+    return pack(result), tag
 
 
 def _never_destroy(inherited: object) -> None:

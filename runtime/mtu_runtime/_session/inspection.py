@@ -9,9 +9,9 @@ from numpy.typing import DTypeLike
 
 from .._native.backend import Backend
 from .._native.clip import Clip
-from .._native.frame_options import FrameOptions
-from .._native.frames import FrameForm, host_frame
+from .._native.frames import host_frame
 from .engine import Engine, Session
+from .layouts import form_of
 
 
 def backend_of(engine: Engine) -> Backend:
@@ -29,8 +29,12 @@ def gpu_memory(engine: Engine) -> int | None:
 
 
 def prepare_session(session: Session, width: int, height: int, dtype: DTypeLike) -> None:
-    """Set a stream up before its first frame, so that a refusal comes before any work."""
-    session._open(FrameForm(height, width, np.dtype(dtype), frame_options=session._frame_options))
+    """Set a stream up before its first frame, so that a refusal comes before any work.
+
+    Our own frames use the whole of their type, however dark they are.
+    """
+    options, session._depth_watch = session._frame_options, None
+    session._open(form_of(height, width, np.dtype(dtype), options.layout, options))
 
 
 def steps_of(
@@ -44,13 +48,13 @@ def steps_of(
 ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
     """Each restored frame with its step's other outputs, which a Session keeps to itself.
 
-    Those outputs are of the scaled size.
+    Those outputs are of the scaled size. A grey frame comes out as the network makes it.
     """
-    frame_options = FrameOptions(scale=scale, strength=strength)
-    checked = (host_frame(frame).with_options(frame_options) for frame in frames)
+    checked = (host_frame(frame, scale=scale) for frame in frames)
     first = next(checked)
     with closing(engine._backend.open(first.form)) as stream:
         clip = Clip(stream, scene_cuts=scene_cuts)
-        for pending in chain(map(clip.add, chain([first], checked)), clip.finish()):
+        added = (clip.add(frame, strength) for frame in chain([first], checked))
+        for pending in chain(added, clip.finish(strength)):
             if pending:
                 yield pending(), {name: stream.read(name) for name in outputs}

@@ -4,6 +4,8 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
+from mtu_weights import shipped_model
+
 from .._core.errors import DeviceError, ModelError, MtuError
 from .._core.files import is_plan, onnx_file_of, require_loadable_model
 from .._native.backend import Backend
@@ -12,6 +14,16 @@ from .._onnx.webgpu import WebGpuBackend
 
 DEVICES = ("auto", "cpu", "cuda", "tensorrt", "webgpu")
 MOST_THREADS = 1024
+
+
+def model_with(stacks: int, model: object) -> Path:
+    """The shipped model with that many stacks."""
+    if model is not None:
+        raise MtuError("stacks chooses a shipped model. Give either it or a model, not both.")
+    try:
+        return shipped_model(stacks)
+    except ValueError as error:
+        raise MtuError(str(error)) from None
 
 
 def load_backend(

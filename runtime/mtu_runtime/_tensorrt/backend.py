@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
-from .._cuda.device_frames import device_frame
+from .._cuda.device_frames import device_samples
 from .._cuda.driver import Resources
 from .._native.conversion import Conversion
-from .._native.frames import Frame, FrameForm, host_frame
+from .._native.frames import FrameForm
 from .._native.library import check, library
 from .._native.model_format import CELL, FRAME_INPUTS, ModelInfo
+from .._native.samples import Samples, host_samples, is_on_gpu
 from .library import tensorrt_name
 from .plan import NO_CUDA_GRAPHS, NO_PLUGIN, Plan
 from .stream import GpuStream
@@ -38,11 +39,11 @@ class GpuBackend(ABC):
     def has_plugin(self) -> bool:
         """False if the matching runs as standard operators."""
 
-    def describe(self, frame: Any, cuda_stream: int | None) -> Frame:
-        if not hasattr(frame, "__cuda_array_interface__"):
-            return host_frame(frame)
+    def describe(self, array: Any, cuda_stream: int | None) -> Samples:
+        if not is_on_gpu(array):
+            return host_samples(array)
         with Resources(self._gpu) as resources, resources.current():
-            return device_frame(frame, cuda_stream, self._gpu)
+            return device_samples(array, cuda_stream, self._gpu)
 
 
 class PlanBackend(GpuBackend):

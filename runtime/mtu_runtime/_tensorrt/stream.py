@@ -3,12 +3,11 @@
 Note [Three streams]
 Uploads, steps and downloads each have a CUDA stream, joined by events, so one frame's copies
 overlap another's step. Whatever two streams share exists twice and alternates. The host waits only
-for a frame that it returns, and for the thumbnail and the check of a frame that is on the GPU.
+for a frame that it returns, and for the inspection of a frame that is on the GPU or is a picture.
 """
 
 import ctypes
 import weakref
-from collections.abc import Sequence
 from functools import partial
 from itertools import cycle
 from typing import Any
@@ -20,15 +19,13 @@ from .._cuda.driver import LEGACY_STREAM, Resources, call, record, wait
 from .._cuda.host_frames import FrameCopier
 from .._cuda.kernels import launch_frame_jobs
 from .._native.backend import Pending
-from .._native.conversion import Conversion, inspection_job
-from .._native.declarations import RawFrame
-from .._native.frames import Frame, FrameForm, implausible_values
+from .._native.conversion import Conversion, copy_on_host
+from .._native.declarations import Questions, RawPixels, Step, Survey
+from .._native.frames import Frame, FrameForm
+from .._native.inspection import Inspection, inspection_bytes
 from .._native.model_format import RESTORED
-from .._native.scene_cuts import thumbnail_bytes, thumbnail_of
 from .plan import Execution, Plan
 from .steps import Steps
-
-_VERDICT_BYTES = ctypes.sizeof(ctypes.c_int)  # Inspection::implausible, after the thumbnail
 
 
 class GpuStream:
@@ -63,10 +60,13 @@ class GpuStream:
         self._stepped = cycle([resources.event(), resources.event()])
         self._conversion = Conversion(form, overlapping=True)
         self._workspace = resources.memory(self._conversion.workspace_bytes)
+        # A picture's RGB exists only on the GPU.
+        self._inspects_on_gpu = form.on_gpu or form.is_picture
+        size = inspection_bytes()
+        self._inspection = Inspection(resources.pinned(size) if self._inspects_on_gpu else None)
+        if self._inspects_on_gpu:
+            self._inspection_on_gpu, self._inspected = resources.memory(size), resources.event()
         if form.on_gpu:
-            size = thumbnail_bytes() + _VERDICT_BYTES
-            self._inspection, self._inspection_copy = resources.memory(size), resources.pinned(size)
-            self._inspected = resources.event()
             self._pool = FramePool(form, self._plan.gpu)
         else:
             self._copier = FrameCopier(form.bytes)
@@ -82,32 +82,38 @@ class GpuStream:
         pinned = resources.pinned(form.bytes).view(form.dtype).reshape(form.shape)
         return pinned, resources.memory(form.bytes), resources.event()
 
-    def store(self, slot: int, frame: Frame, *, thumbnail: bool) -> np.ndarray | None:
+    def store(self, slot: int, frame: Frame, questions: Questions) -> Inspection:
         with self.resources.current():
             if frame.cuda_stream is None:
-                self._upload(slot, frame)
-                return thumbnail_of(frame) if thumbnail else None
-            self._caller = frame.cuda_stream
-            record(self._given, self._caller)
-            wait(self._uploads, self._given)
-            seen = self._inspect(frame) if thumbnail or self._form.dtype == np.float32 else None
-            self._fill(slot, frame.raw)
-            wait(self._caller, self._uploaded)  # the caller may then reuse its frame's memory
-            return seen if thumbnail else None
+                on_gpu = self._upload(frame)
+            else:
+                on_gpu, self._caller = frame.raw, frame.cuda_stream
+                record(self._given, self._caller)
+                wait(self._uploads, self._given)
+            self._fill(slot, on_gpu)
+            if frame.cuda_stream is not None:
+                wait(self._caller, self._uploaded)  # the caller may then reuse its frame's memory
+            if not self._inspects_on_gpu:
+                self._inspection.make_on_host(self._conversion, frame.raw, questions, 0)
+            elif any(bytes(questions)):
+                self._inspect(on_gpu, questions)
+            return self._inspection
 
-    def step(self, window: Sequence[int], *, first: bool) -> Pending:
+    def step(self, step: Step, strength: float) -> Pending:
         with self.resources.current():
+            window = list(step.window)
             wait(self._work, self._uploaded)
-            self._steps.launch(window, first=first)
+            if not step.skipped:
+                self._steps.launch(window, first=bool(step.first))
             stepped, slot = next(self._stepped), window[len(window) // 2]
             self._last_readers |= dict.fromkeys(window, stepped)
             if self._pool:
                 address, frame = self._pool.take(self._work, self._caller)
-                self._convert_result(slot, address, stepped)
+                self._convert_result(slot, address, strength, stepped)
                 return partial(self._hand_over, frame, stepped, self._caller)
             pinned, address, downloaded = next(self._outgoing)
             wait(self._work, downloaded)
-            self._convert_result(slot, address, stepped)
+            self._convert_result(slot, address, strength, stepped)
             wait(self._downloads, stepped)
             call(
                 "cuMemcpyDtoHAsync", pinned.ctypes.data, address, self._form.bytes, self._downloads
@@ -127,35 +133,39 @@ class GpuStream:
         self._release()
         self._pool = None
 
-    def _upload(self, slot: int, frame: Frame) -> None:
+    def _upload(self, frame: Frame) -> RawPixels:
         pinned, address, sent = next(self._incoming)
         call("cuEventSynchronize", sent)
-        self._copier.copy(pinned, frame.owner)
+        if self._form.is_picture:
+            copy_on_host(frame.raw, self._form.at(pinned.ctypes.data))
+        else:
+            self._copier.copy(pinned, frame.planes[0].owner)
         call("cuMemcpyHtoDAsync", address, pinned.ctypes.data, self._form.bytes, self._uploads)
         record(sent, self._uploads)
-        self._fill(slot, self._form.at(address))
+        return self._form.at(address)
 
-    def _fill(self, slot: int, frame: RawFrame) -> None:
+    def _fill(self, slot: int, frame: RawPixels) -> None:
         if slot in self._last_readers:
             wait(self._uploads, self._last_readers[slot])
         jobs = self._conversion.inward(frame, slot, self._steps.slots[slot], self._workspace)
         launch_frame_jobs(jobs, self._uploads)
         record(self._uploaded, self._uploads)
 
-    def _inspect(self, frame: Frame) -> np.ndarray:
-        copy = self._inspection_copy
-        call("cuMemsetD8Async", self._inspection, 0, copy.size, self._uploads)
-        launch_frame_jobs([inspection_job(frame.raw, self._inspection)], self._uploads)
-        call("cuMemcpyDtoHAsync", copy.ctypes.data, self._inspection, copy.size, self._uploads)
+    def _inspect(self, frame: RawPixels, questions: Questions) -> None:
+        answers, size = self._inspection_on_gpu, inspection_bytes(questions)
+        call("cuMemsetD8Async", answers, 0, ctypes.sizeof(Survey), self._uploads)
+        jobs = self._conversion.inspect(frame, questions, answers, self._workspace)
+        launch_frame_jobs(jobs, self._uploads)
+        call("cuMemcpyDtoHAsync", self._inspection.address, answers, size, self._uploads)
         record(self._inspected, self._uploads)
         call("cuEventSynchronize", self._inspected)
-        if copy[-_VERDICT_BYTES:].any():
-            raise implausible_values()
-        return copy[:-_VERDICT_BYTES]
 
-    def _convert_result(self, slot: int, address: int, done: Any) -> None:
-        planes = self._steps.slots[slot], self._steps.outputs[RESTORED]
-        jobs = self._conversion.outward(self._form.at(address), slot, *planes, self._workspace)
+    def _convert_result(self, slot: int, address: int, strength: float, done: Any) -> None:
+        planes, result = (
+            (self._steps.slots[slot], self._steps.outputs[RESTORED]),
+            self._form.at(address),
+        )
+        jobs = self._conversion.outward(result, slot, *planes, strength, self._workspace)
         launch_frame_jobs(jobs, self._work)
         record(done, self._work)
 

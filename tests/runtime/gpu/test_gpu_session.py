@@ -8,9 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
 
 from mtu_runtime import DeviceError, Engine, FrameError, Session
-from mtu_runtime._cuda import host_frames
+from mtu_runtime._cuda import dlpack, host_frames
 from mtu_runtime._cuda.host_frames import FrameCopier
 from support.libraries import pushed
 from support.models import as_type, panning, saved_onnx, two_shots
@@ -107,7 +108,7 @@ def test_device_frames_stay_there_and_respect_the_callers_stream(
         fake_gpu.queue(stream or 1).run()
     np.testing.assert_array_equal(results, on_cpu(frames))
     assert fake_gpu.bytes_copied["up", True] == 0
-    assert fake_gpu.bytes_copied["down", True] == scene_cuts * len(frames) * (64 * 48 * 12 + 4)
+    assert fake_gpu.bytes_copied["down", True] == scene_cuts * len(frames) * (64 * 48 * 12 + 12)
     read_later(fake_gpu, restored, stream, results)  # it outlives its session
     fake_gpu.finish()
     del restored
@@ -141,7 +142,7 @@ def test_layout_scale_and_strength_equal_the_cpus(
                 read_later(fake_gpu, result, None, results)
             fake_gpu.queue(1).run()
             assert fake_gpu.bytes_copied["up", True] == 0
-            assert fake_gpu.bytes_copied["down", True] == len(frames) * (64 * 48 * 12 + 4)
+            assert fake_gpu.bytes_copied["down", True] == len(frames) * (64 * 48 * 12 + 12)
         else:
             results = list(session.process(frames))
     np.testing.assert_array_equal(results, on_cpu(frames, **options))
@@ -218,3 +219,63 @@ def test_real_bindings_accept_every_call_that_the_stand_in_took(plan, fake_gpu):
         assert list(ours.parameters) == list(theirs.parameters)
         with pytest.raises(RuntimeError):  # they convert the arguments, and then miss the driver
             getattr(real, name)(*arguments)
+
+
+class OnlyDlpack:
+    """An array on the stand-in GPU. PyTorch makes its capsule, from a view of that memory."""
+
+    def __init__(self, device, values):
+        from support.fake_cuda import DeviceArray
+
+        self.array, self.streams = DeviceArray(device, values.shape, values.dtype), []
+        self.array.write_later(values)
+        memory = device.view(self.array.address, self.array.size).reshape(values.shape)
+        self.tensor = torch.from_numpy(memory)[1:, 2:]
+
+    def __dlpack_device__(self):
+        return 2, 0
+
+    def __dlpack__(self, *, stream):
+        self.streams.append(stream)
+        return self.tensor.__dlpack__()
+
+
+def test_device_frames_come_and_go_by_dlpack(plan, fake_gpu, on_cpu):
+    frames = panning(3)
+    given, reader = (
+        [OnlyDlpack(fake_gpu, frame) for frame in frames],
+        int(fake_gpu.cuStreamCreate(1)),
+    )
+    with Session(plan, scene_cuts=False) as session:
+        results = pushed(session, given)
+    assert given[0].streams == [1] and results[0].__dlpack_device__() == (2, 0)
+    with pytest.raises(BufferError):
+        results[0].__dlpack__(dl_device=(1, 0))
+    capsules, tensors = [result.__dlpack__(stream=reader) for result in results], []
+    for capsule in capsules:  # the stand-in's memory is the host's, where PyTorch can read it
+        header = dlpack._tensor_in(capsule)
+        assert header.device_type == 2
+        header.device_type = 1
+        tensors.append(torch.from_dlpack(capsule))
+    del results, capsules, capsule
+    fake_gpu.queue(reader).run()
+    expected = on_cpu([frame[1:, 2:] for frame in frames], scene_cuts=False)
+    np.testing.assert_array_equal(torch.stack(tensors), expected)
+    gc.collect()
+    held = fake_gpu.leaks()
+    del tensors
+    gc.collect()
+    assert held > fake_gpu.leaks() == len(given) + 1  # the test's own
+
+
+def test_buffer_is_not_reused_under_a_dlpack_reader(plan, fake_gpu, on_cpu):
+    from support.fake_cuda import DeviceArray, read_later
+
+    frames, results, reader = panning(7), [], int(fake_gpu.cuStreamCreate(1))
+    buffer = DeviceArray(fake_gpu, frames[0].shape, np.uint8)
+    with Session(plan) as session:
+        for result in session.process(buffer.write_later(frame) or buffer for frame in frames):
+            result.__dlpack__(stream=reader)
+            read_later(fake_gpu, result, reader, results)
+        fake_gpu.queue(reader).run()
+    np.testing.assert_array_equal(results, on_cpu(frames))

@@ -22,13 +22,14 @@ from mtu_runtime._cuda.driver import Resources
 from mtu_runtime._tensorrt.plan import Tensor
 from mtu_runtime._tensorrt.plugin import creators
 from mtu_runtime.internal.plans import SizeRange
-from runtime import test_both_libraries
+from runtime import test_both_libraries, test_layouts
 from support import libraries
 from support.fake_bridge import Bridge, build_library
 from support.gpu_fixtures import build_host_kernels
 from support.libraries import pushed, restored
 from support.matching_cases import assert_right, make_case
 from support.models import as_type, panning, saved_onnx, two_shots
+from support.pictures import flat, in_layout, yuv_clip
 from support.tools import ROOT, SANITIZE, execute
 
 C_FLAVOUR = os.environ.get("MTU_TEST_C_FLAVOUR")
@@ -45,7 +46,7 @@ def needs_only_an_engine(test):
 # Every case that both libraries must pass with an ONNX file, they must pass with a plan.
 SHARED_CASES = {
     name: test
-    for name, test in vars(test_both_libraries).items()
+    for name, test in (vars(test_both_libraries) | vars(test_layouts)).items()
     if name.startswith("test_") and needs_only_an_engine(test)
 }
 assert "test_shots_come_out_as_if_run_apart" in SHARED_CASES
@@ -57,7 +58,7 @@ class CPlanEngine(libraries.CEngine):
     def __init__(self, model, *, gpu=0, allow_host_code=True):
         self.handle = c_void_p()
         chosen = libraries.options(c_char_p(), *map(c_int, (0, gpu, 0, not allow_host_code)))
-        libraries.call("mtu_engine_open", os.fsencode(model), chosen, byref(self.handle))
+        libraries.open_engine(model, chosen, self.handle)
 
 
 @pytest.fixture
@@ -256,6 +257,74 @@ def test_frames_on_the_gpu_stay_there_in_the_callers_order(
         fake_gpu.cuMemFree(array.address)
     if own_stream:
         fake_gpu.cuStreamDestroy(stream)
+
+
+@pytest.mark.parametrize(("layout", "bits"), [("nv12", 8), ("p010", 10)])
+def test_decoders_surface_stays_on_the_gpu(load, saved, fake_gpu, layout, bits):
+    """As NVDEC leaves it: rows have a pitch, and the chroma follows a height that is rounded up."""
+    from support.fake_cuda import DeviceArray, read_later
+
+    plan, parts = saved(), []
+    clip = [in_layout(planes, layout) for planes in yuv_clip(8, 21, 37, bits=bits)]
+    dtype, session = clip[0][0].dtype, load(plan).session(layout=layout)
+    surface, size = DeviceArray(fake_gpu, (48, 64), dtype), dtype.itemsize
+    addresses = [surface.address, surface.address + 32 * 64 * size]
+    outputs = [DeviceArray(fake_gpu, plane.shape, dtype) for plane in clip[0]]
+
+    def view(address, shape, strides):
+        place = {"data": (address, False), "shape": shape, "strides": strides}
+        return SimpleNamespace(__cuda_array_interface__=surface.__cuda_array_interface__ | place)
+
+    def decoded():
+        for luma, chroma in clip:
+            values = np.zeros(surface.shape, dtype)
+            values[:21, :37], values[32:43, :38] = luma, chroma
+            surface.write_later(values)
+            strides = 64 * size, 2 * size, size
+            yield (
+                view(addresses[0], (21, 37), strides[::2]),
+                view(addresses[1], (11, 19, 2), strides),
+            )
+
+    def in_c():
+        given, output = (
+            libraries.planes_of(places, strides, (21, 37), size, on_gpu=True)
+            for places, strides in (
+                (addresses, [64 * size] * 2),
+                ([o.address for o in outputs], []),
+            )
+        )
+        ready = c_int()
+        for _ in decoded():
+            libraries.call("mtu_session_push_planes", session.handle, given, output, byref(ready))
+            yield from [outputs] * ready.value
+        for _ in range(2):
+            libraries.call("mtu_session_flush_planes", session.handle, output, byref(ready))
+            yield outputs
+
+    for result in in_c() if C_FLAVOUR else session.process(decoded()):
+        for plane in result:
+            read_later(fake_gpu, plane, None, parts)
+    fake_gpu.queue(1).run()
+    assert fake_gpu.bytes_copied["up", True] == 0
+    with Engine(plan.with_suffix(".onnx"), device="cpu") as engine:
+        expected = pushed(engine.session(layout=layout), clip)
+    np.testing.assert_array_equal(flat(zip(parts[::2], parts[1::2], strict=True)), flat(expected))
+    for array in (surface, *outputs):
+        fake_gpu.cuMemFree(array.address)
+
+
+def test_skipped_frames_run_no_step(load, saved, fake_gpu):
+    session = load(saved()).session(skip_still=True)
+    session.push(panning(1)[0])
+    fake_gpu.trt.faults["enqueue"] = True
+    assert len(pushed(session, panning(1) * 4)) == session.skipped_frames == 5
+
+
+@pytest.mark.skipif(not C_FLAVOUR, reason="only the C library opens a model from memory")
+def test_plan_opens_from_memory(load, saved):
+    plan, frames = saved(), panning(3)
+    np.testing.assert_array_equal(restored(load(plan.read_bytes()), frames), on_cpu(plan, frames))
 
 
 def enqueue_in_python(trt, name, inputs, addresses, stream, allocate):

@@ -1,6 +1,6 @@
 #include "host_frames.h"
 
-#include "common/system/errors.h"
+#include "common/pictures/colour.h"
 #include "cpu/simd.h"
 
 namespace mtu {
@@ -10,41 +10,37 @@ constexpr int kBandRows = 16;  // enough to share a column's weights, and few en
 
 __attribute__((flatten)) void run_job(const FrameJob& job) {
   for (int top = 0; top < job.rows; top += kBandRows) {
-    run_tile(job, {0, top, job.columns, lesser(top + kBandRows, job.rows)});
+    convert_tile(job, {0, top, job.columns, lesser(top + kBandRows, job.rows)});
   }
 }
 
 MTU_AVX2 __attribute__((flatten)) void run_job_avx2(const FrameJob& job) { run_job(job); }
 
+void run_on_picture(const FrameJob& job) {
+  const Band all{0, job.picture.height};
+  if (job.pass == Pass::kToRgb) return to_rgb(job.picture, all, static_cast<uint16_t*>(job.to));
+  add_change(job.picture, all, static_cast<const uint16_t*>(job.less),
+             static_cast<const uint16_t*>(job.from));
+}
+
 }  // namespace
 
-void refuse_values() {
-  throw Error(MTU_BAD_FRAME,
-              "The frame holds NaN, or values far outside [0, 1]. Mend or rescale it.");
-}
-
-bool has_plausible_values(const Frame& frame) {
-  if (frame.sample_bytes != sizeof(float)) return true;
-  bool plausible = true;
-  for (int y = 0; y < frame.height; ++y) {
-    for (int x = 0; x < frame.width; ++x) {
-      for (int c = 0; c < 3; ++c) plausible &= is_plausible(sample_at<float>(frame, y, x, c));
+void run_on_host(const Jobs& jobs) {
+  for (const FrameJob& job : jobs) {
+    if (is_on_picture(job.pass)) {
+      run_on_picture(job);
+    } else if (only_inspects(job.pass)) {
+      inspect_tile(job, {0, 0, job.columns, job.rows});
+    } else {
+      (cpu::has_avx2() ? run_job_avx2 : run_job)(job);
     }
   }
-  return plausible;
 }
 
-void run_on_host(const Jobs& jobs) {
-  for (const FrameJob& job : jobs) (cpu::has_avx2() ? run_job_avx2 : run_job)(job);
-}
-
-void make_thumbnail(const Frame& frame, Thumbnail& thumbnail) {
-  with_sample_type(frame, [&](auto zero) {
-    for (int y = 0; y < kThumbnailHeight; ++y) {
-      for (int x = 0; x < kThumbnailWidth; ++x)
-        shrink_pixel<decltype(zero)>(frame, y, x, thumbnail);
-    }
-  });
+void inspect_on_host(const Conversion& conversion, const Pixels& frame, Questions questions,
+                     Inspection& inspection, void* workspace) {
+  inspection.survey = {};
+  run_on_host(conversion.inspect(frame, questions, &inspection, workspace));
 }
 
 }  // namespace mtu

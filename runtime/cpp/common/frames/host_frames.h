@@ -5,9 +5,9 @@
 
 namespace mtu {
 
-[[noreturn]] void refuse_values();
-bool has_plausible_values(const Frame& frame);
 void run_on_host(const Jobs& jobs);
-void make_thumbnail(const Frame& frame, Thumbnail& thumbnail);
+// Only a picture's inspection reads the workspace.
+void inspect_on_host(const Conversion& conversion, const Pixels& frame, Questions questions,
+                     Inspection& inspection, void* workspace);
 
 }  // namespace mtu

@@ -52,7 +52,7 @@ uint64_t number_in(const std::string& text) {
 
 class Reader {
  public:
-  explicit Reader(const std::string& path) : path_(path) {}
+  explicit Reader(const ModelSource& source) : path_(source.name), in_memory_(source.memory) {}
 
   std::string completed(std::string_view message, Message kind, int depth) {
     protobuf::require(depth < kDeepest);
@@ -89,6 +89,10 @@ class Reader {
       throw Error(MTU_BAD_MODEL, "'" + path_ + "' keeps weights in '" + location + "', which " +
                                      why + ". Put that file beside it, or export it again.");
     };
+    if (in_memory_) {
+      throw Error(MTU_BAD_MODEL, "'" + path_ + "' keeps weights in another file, '" + location +
+                                     "'. Open the model by its path, or export it again.");
+    }
     const std::filesystem::path name = platform::path_of(location);
     if (name.has_root_path() || std::count(name.begin(), name.end(), "..")) {
       refuse("is outside its folder");
@@ -110,13 +114,14 @@ class Reader {
   }
 
   const std::string& path_;
+  const bool in_memory_;
   uint64_t total_ = 0;
 };
 
 }  // namespace
 
-std::string with_external_data(std::string_view model, const std::string& path) {
-  return Reader(path).completed(model, kModel, 0);
+std::string with_external_data(std::string_view model, const ModelSource& source) {
+  return Reader(source).completed(model, kModel, 0);
 }
 
 }  // namespace mtu

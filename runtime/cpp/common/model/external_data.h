@@ -5,10 +5,13 @@
 #include <string>
 #include <string_view>
 
+#include "model_format.h"
+
 namespace mtu {
 
-// Returns the ModelProto with every such tensor read into it from the folder of `path`. It refuses
-// a file that is missing, too short or outside that folder, and may throw protobuf::Malformed.
-std::string with_external_data(std::string_view model, const std::string& path);
+// Returns the ModelProto with every such tensor read into it from the source's folder. It refuses
+// a file that is missing, too short or outside that folder, and may throw protobuf::Malformed. A
+// model in memory has no folder.
+std::string with_external_data(std::string_view model, const ModelSource& source);
 
 }  // namespace mtu

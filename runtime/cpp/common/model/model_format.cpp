@@ -20,22 +20,35 @@ bool is_checkpoint(std::string_view content) {
          (length < content.size() && content[sizeof length] == '{');
 }
 
-}  // namespace
+void check_size(const std::string& name, uint64_t size) {
+  if (size > 0 && size < kLargestModel) return;
+  throw Error(MTU_BAD_MODEL, "'" + name + "' is empty or over 2 GB. Give a file from mtu-export.");
+}
 
-std::vector<char> read_model(const std::string& path) {
+std::vector<char> copy_of(const ModelSource& source) {
+  check_size(source.name, source.memory->size());
+  return {source.memory->begin(), source.memory->end()};
+}
+
+std::vector<char> file_content(const std::string& path) {
   const std::filesystem::path file = platform::path_of(path);
   std::error_code problem;
   const auto size = std::filesystem::file_size(file, problem);
-  if (!problem && (size == 0 || size >= kLargestModel)) {
-    throw Error(MTU_BAD_MODEL,
-                "'" + path + "' is empty or over 2 GB. Give a file from mtu-export.");
-  }
+  if (!problem) check_size(path, size);
   std::vector<char> content(problem ? 0 : size);
   if (problem || !std::ifstream(file, std::ios::binary).read(content.data(), size)) {
     throw Error(MTU_BAD_MODEL, "Cannot read the model '" + path + "'. Check the path.");
   }
+  return content;
+}
+
+}  // namespace
+
+std::vector<char> read_model(const ModelSource& source) {
+  const std::string& name = source.name;
+  std::vector<char> content = source.memory ? copy_of(source) : file_content(name);
   if (is_checkpoint({content.data(), content.size()})) {
-    throw Error(MTU_BAD_MODEL, "'" + path +
+    throw Error(MTU_BAD_MODEL, "'" + name +
                                    "' is a checkpoint, not an exported model. Give it to "
                                    "mtu-export --checkpoint, and run the file that this writes.");
   }

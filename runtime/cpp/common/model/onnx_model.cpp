@@ -52,8 +52,9 @@ std::string notice_for(const std::string& path, Weights weights, bool slow) {
 
 }  // namespace
 
-OnnxModel::OnnxModel(const std::string& path, bool native) : path_(path) {
-  const std::vector<char> content = read_model(path);
+OnnxModel::OnnxModel(const ModelSource& source, bool native) : path_(source.name) {
+  const std::string& path = source.name;
+  const std::vector<char> content = read_model(source);
   const std::string_view stored(content.data(), content.size());
   try {
     protobuf::StringMap metadata = protobuf::string_map(stored, kModelMetadata);
@@ -62,7 +63,7 @@ OnnxModel::OnnxModel(const std::string& path, bool native) : path_(path) {
     fp16_ = metadata["mtu.precision"] == "fp16";
     require(channels_ > 0 && channels_ < kMostChannels);
     std::string graph;
-    for_fields(with_external_data(stored, path), [&](const Field& field) {
+    for_fields(with_external_data(stored, source), [&](const Field& field) {
       if (field.number == kModelGraph) {
         graph += read_graph(field.bytes);
       } else {
@@ -157,7 +158,7 @@ Needs OnnxModel::needs(const Conversion& conversion) const {
   const int each = native_ ? kNativeWorkingBytes / (fp16_ ? 2 : 1) : kStockWorkingBytes;
   const int64_t channels = std::max<int64_t>(channels_, cpu::kLeastChannels) + kFixedChannels;
   const int64_t working = pixels * channels * each;
-  const int64_t result = dense_frame(conversion.like, nullptr).row_stride * conversion.like.height;
+  const int64_t result = conversion.like.dense_bytes();
   return {own, working, std::min(working, kThreadScratchBytes) + kDelay * result};
 }
 

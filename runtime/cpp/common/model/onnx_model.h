@@ -14,6 +14,7 @@
 #include "common/frames/conversion.h"
 #include "common/system/memory_budget.h"
 #include "fusion.h"
+#include "model_format.h"
 #include "stored_weights.h"
 
 namespace mtu {
@@ -37,7 +38,7 @@ class OnnxModel {
  public:
   // Refuses a file that is damaged, foreign or newer than this release. `native` asks for our
   // operators.
-  OnnxModel(const std::string& path, bool native);
+  OnnxModel(const ModelSource& source, bool native);
 
   // Whether our operators run it. They cannot run a portable file, or one that a tool has inlined.
   bool native() const { return native_; }

@@ -75,9 +75,7 @@ inline Size checked_size(const Conversion& conversion, Size least, Size most) {
   }
   std::string taken = size_text(least[1], least[0]);
   if (least != most) taken += " to " + size_text(most[1], most[0]);
-  const double scale = conversion.frame_options.scale;
-  const std::string wanted = size_text(small_side(conversion.like.width, scale),
-                                       small_side(conversion.like.height, scale));
+  const std::string wanted = size_text(conversion.small_width(), conversion.small_height());
   throw Error(MTU_BAD_FRAME, "The frame is " + conversion.size_text() + ", and this plan takes " +
                                  taken + ". Build one with mtu-export --size " + wanted +
                                  ", or choose a scale that fits.");

@@ -26,6 +26,8 @@ namespace mtu::platform {
 
 namespace {
 
+constexpr char kListSeparator = ';';
+
 std::wstring wide(const std::string& text) {
   std::wstring result(text.size(), 0);
   result.resize(
@@ -70,6 +72,16 @@ void* load_symbol(const std::string& library, const char* symbol, std::string& r
   return reinterpret_cast<void*>(found);
 }
 
+std::filesystem::path own_library() {
+  constexpr DWORD kFlags =
+      GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS | GET_MODULE_HANDLE_EX_FLAG_UNCHANGED_REFCOUNT;
+  HMODULE module;
+  if (!GetModuleHandleExW(kFlags, reinterpret_cast<LPCWSTR>(&kListSeparator), &module)) return {};
+  std::wstring name(32768, 0);
+  name.resize(GetModuleFileNameW(module, name.data(), name.size()));
+  return name;
+}
+
 int online_cores() { return std::max<int>(GetActiveProcessorCount(ALL_PROCESSOR_GROUPS), 1); }
 
 int allowed_cores() {
@@ -102,6 +114,8 @@ std::vector<std::string> start_program(int count, char**) {
 
 #else
 
+constexpr char kListSeparator = ':';
+
 std::filesystem::path path_of(const std::string& name) { return name; }
 
 std::string variable(const char* name) {
@@ -125,6 +139,11 @@ void* load_symbol(const std::string& library, const char* symbol, std::string& r
   void* found = handle ? dlsym(handle, symbol) : nullptr;
   if (!found) reason = dlerror();
   return found;
+}
+
+std::filesystem::path own_library() {
+  Dl_info found;
+  return dladdr(&kListSeparator, &found) && found.dli_fname ? found.dli_fname : "";
 }
 
 int online_cores() { return std::max<int>(sysconf(_SC_NPROCESSORS_ONLN), 1); }
@@ -152,5 +171,16 @@ std::vector<std::string> start_program(int count, char** arguments) {
 }
 
 #endif
+
+std::vector<std::filesystem::path> folders_in(const char* name) {
+  const std::string list = variable(name);
+  std::vector<std::filesystem::path> folders;
+  for (size_t start = 0, end; start < list.size(); start = end + 1) {
+    end = std::min(list.find(kListSeparator, start), list.size());
+    const std::filesystem::path folder = path_of(list.substr(start, end - start));
+    if (folder.is_absolute()) folders.push_back(folder);
+  }
+  return folders;
+}
 
 }  // namespace mtu::platform

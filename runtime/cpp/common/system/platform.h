@@ -20,6 +20,11 @@ std::vector<std::string> library_names(const std::string& stem, int version);
 // Loads the library for good. On failure it returns null and sets `reason`.
 void* load_symbol(const std::string& library, const char* symbol, std::string& reason);
 
+// The file that holds this code, or nothing if the system does not tell.
+std::filesystem::path own_library();
+// The absolute folders in a variable such as PATH.
+std::vector<std::filesystem::path> folders_in(const char* name);
+
 int online_cores();
 // Counts the cores that the process's affinity allows.
 int allowed_cores();

@@ -29,6 +29,7 @@
 #define MTU_MTU_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 #ifndef _WIN32
 #define MTU_API __attribute__((visibility("default")))
@@ -56,10 +57,15 @@ typedef enum mtu_status {
   MTU_INTERNAL_ERROR = 7
 } mtu_status;
 
-enum { MTU_UINT8 = 1, MTU_UINT16 = 2, MTU_FLOAT32 = 4 /* in [0, 1] */ };
+enum {
+  MTU_UINT8 = 1,
+  MTU_UINT16 = 2, /* from 0 to 65535, unless the session's `bits` says less */
+  MTU_FLOAT32 = 4 /* from 0 to 1, and chroma from -0.5 to 0.5 */
+};
 
-/* Interleaved samples in the caller's memory, in the session's layout. Each side is from 1 to 8192
- * pixels. */
+/* A frame in one buffer of the caller's, in the session's layout. Each side is from 1 to 8192
+ * pixels. In YUV both are even, and the chroma follows `height` rows of luma. Its rows are
+ * `row_stride` apart too, or half of that in MTU_I420. */
 typedef struct mtu_frame {
   void* data;
   int width, height;
@@ -69,10 +75,21 @@ typedef struct mtu_frame {
   void* cuda_stream;    /* then it is read or written in order with this cudaStream_t */
 } mtu_frame;
 
+/* A frame whose planes lie apart, as a decoder leaves them. Chroma has half of each side, rounded
+ * up. A layout with fewer planes ignores the rest. The other members are as in mtu_frame. */
+typedef struct mtu_planes {
+  void* data[3];
+  ptrdiff_t row_stride[3];
+  int width, height;
+  int type;
+  int on_gpu;
+  void* cuda_stream;
+} mtu_planes;
+
 /* Start from MTU_ENGINE_OPTIONS_INIT, so that later releases can add members. */
 typedef struct mtu_engine_options {
   size_t size;
-  const char* onnxruntime; /* its path, or NULL to try $MTU_ONNXRUNTIME and the loader's path */
+  const char* onnxruntime; /* its path, or NULL: $MTU_ONNXRUNTIME, the loader's path, pip's */
   int threads;             /* for the CPU; zero takes as many as the process may use */
   int gpu;                 /* for plans */
   int no_native;           /* turns our CPU operators off */
@@ -81,9 +98,26 @@ typedef struct mtu_engine_options {
 
 #define MTU_ENGINE_OPTIONS_INIT {sizeof(mtu_engine_options), NULL, 0, 0, 0, 0}
 
-enum { MTU_NO_SCENE_CUTS = 1 }; /* a flag for mtu_session_open */
+/* Flags for mtu_session_open. */
+enum {
+  MTU_NO_SCENE_CUTS = 1,
+  MTU_FULL_RANGE = 2, /* YUV is otherwise limited, as 16 to 235 is; RGB and grey are always full */
+  MTU_SKIP_STILL = 4  /* frames in which nothing moves pass untouched, and take no step */
+};
 
-enum { MTU_RGB = 0, MTU_BGR = 1, MTU_RGBA = 2, MTU_BGRA = 3 }; /* alpha is passed through */
+/* Layouts. Grey and YUV get only the model's change, so what it leaves alone stays bit for bit. */
+enum {
+  MTU_RGB = 0,
+  MTU_BGR = 1,
+  MTU_RGBA = 2, /* alpha is passed through */
+  MTU_BGRA = 3,
+  MTU_GRAY = 4,
+  MTU_I420 = 5, /* planes of Y, U and V */
+  MTU_NV12 = 6, /* MTU_UINT8: a plane of Y, and one of U and V in pairs */
+  MTU_P010 = 7  /* the same in MTU_UINT16, with each value in the high bits */
+};
+
+enum { MTU_BT709 = 1, MTU_BT601 = 6, MTU_BT2020 = 9 }; /* any H.273 number up to 10 will do */
 
 /* Start from MTU_SESSION_OPTIONS_INIT, so that later releases can add members. */
 typedef struct mtu_session_options {
@@ -92,9 +126,13 @@ typedef struct mtu_session_options {
   int layout;      /* of the input and the output */
   double scale;    /* 0.125 to 1: the model runs at this size, and its change is enlarged */
   double strength; /* 0 to 2: multiplies the change */
+  /* 8 to 16: those in use in MTU_UINT16. With 10, white is 1023, and more is refused. Zero means
+   * 16, or 10 in MTU_P010. */
+  int bits;
+  int matrix; /* of YUV; zero takes BT.709 from 1280 wide or 577 high, and BT.601 below */
 } mtu_session_options;
 
-#define MTU_SESSION_OPTIONS_INIT {sizeof(mtu_session_options), 0, MTU_RGB, 1, 1}
+#define MTU_SESSION_OPTIONS_INIT {sizeof(mtu_session_options), 0, MTU_RGB, 1, 1, 0, 0}
 
 /* The library's release, such as "0.2.0". */
 MTU_API const char* mtu_version(void);
@@ -107,6 +145,9 @@ MTU_API const char* mtu_status_name(mtu_status status);
  */
 MTU_API mtu_status mtu_engine_open(const char* path, const mtu_engine_options* options,
                                    mtu_engine** engine);
+/* The same for the content of such a file, which is copied. Its weights must lie within it. */
+MTU_API mtu_status mtu_engine_open_memory(const void* data, size_t size,
+                                          const mtu_engine_options* options, mtu_engine** engine);
 /* What your user should be warned of, or "". For example, a file from mtu-export --portable is
  * slower here than the ordinary one. The text is valid until the engine closes. Since 0.2.0. */
 MTU_API const char* mtu_engine_notice(const mtu_engine* engine);
@@ -125,8 +166,25 @@ MTU_API mtu_status mtu_session_push(mtu_session* session, const mtu_frame* input
                                     const mtu_frame* output, int* ready);
 /* Writes one held-back frame. Call it until *ready is 0; then a clip of any size may start. */
 MTU_API mtu_status mtu_session_flush(mtu_session* session, const mtu_frame* output, int* ready);
+/* The same two calls, for planes. A clip may mix both kinds. */
+MTU_API mtu_status mtu_session_push_planes(mtu_session* session, const mtu_planes* input,
+                                           const mtu_planes* output, int* ready);
+MTU_API mtu_status mtu_session_flush_planes(mtu_session* session, const mtu_planes* output,
+                                            int* ready);
 /* Drops the held-back frames and the state. */
 MTU_API mtu_status mtu_session_reset(mtu_session* session);
+
+/* It holds from the next frame that is written. */
+MTU_API mtu_status mtu_session_set_strength(mtu_session* session, double strength);
+/* The frames pushed from now on carry this number, such as a timestamp. At first it is 0. */
+MTU_API mtu_status mtu_session_set_tag(mtu_session* session, int64_t tag);
+/* The tag of the frame that was last written. */
+MTU_API int64_t mtu_session_result_tag(const mtu_session* session);
+/* How many of the frames written so far MTU_SKIP_STILL has passed through. */
+MTU_API int64_t mtu_session_skipped_frames(const mtu_session* session);
+/* What your user should be warned of since the last call, or "": that the frames plainly need
+ * `bits`. The text is never freed. */
+MTU_API const char* mtu_session_take_notice(mtu_session* session);
 
 #ifdef __cplusplus
 }

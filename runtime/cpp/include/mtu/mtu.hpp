@@ -50,10 +50,21 @@ class Engine {
     detail::check(mtu_engine_open(path.c_str(), &options, &opened));
     handle_.reset(opened);
   }
+  // From the content of a model's file.
+  static Engine from_memory(const void* data, std::size_t size,
+                            const mtu_engine_options& options = MTU_ENGINE_OPTIONS_INIT) {
+    Engine engine;
+    mtu_engine* opened = nullptr;
+    detail::check(mtu_engine_open_memory(data, size, &options, &opened));
+    engine.handle_.reset(opened);
+    return engine;
+  }
   std::string notice() const { return mtu_engine_notice(handle()); }
   mtu_engine* handle() const { return handle_.get(); }
 
  private:
+  Engine() = default;
+
   std::unique_ptr<mtu_engine, void (*)(mtu_engine*)> handle_{nullptr, mtu_engine_close};
 };
 
@@ -81,7 +92,25 @@ class Session {
     detail::check(mtu_session_flush(handle_.get(), &output, &ready));
     return ready;
   }
+  [[nodiscard]] bool push_planes(const mtu_planes& input, const mtu_planes& output) {
+    int ready = 0;
+    detail::check(mtu_session_push_planes(handle_.get(), &input, &output, &ready));
+    return ready;
+  }
+  [[nodiscard]] bool flush_planes(const mtu_planes& output) {
+    int ready = 0;
+    detail::check(mtu_session_flush_planes(handle_.get(), &output, &ready));
+    return ready;
+  }
   void reset() { detail::check(mtu_session_reset(handle_.get())); }
+
+  void set_strength(double strength) {
+    detail::check(mtu_session_set_strength(handle_.get(), strength));
+  }
+  void set_tag(std::int64_t tag) { detail::check(mtu_session_set_tag(handle_.get(), tag)); }
+  std::int64_t result_tag() const { return mtu_session_result_tag(handle_.get()); }
+  std::int64_t skipped_frames() const { return mtu_session_skipped_frames(handle_.get()); }
+  std::string take_notice() { return mtu_session_take_notice(handle_.get()); }
 
  private:
   std::unique_ptr<mtu_session, void (*)(mtu_session*)> handle_{nullptr, mtu_session_close};
