@@ -12,7 +12,7 @@ from mtu_runtime.internal.messages import notice
 
 from .._live.options import LiveOptions
 from .._read.opening import PIPE
-from .._read.urls import is_url
+from .._read.urls import is_url, shown
 
 FormatOption = Annotated[
     str | None,
@@ -100,4 +100,4 @@ def _seconds(option: str, text: str, least: float, most: float) -> float:
         if least <= float(text) <= most:
             return float(text)
     bounds = f"from {least:g} to {most:g}" if most < math.inf else f"from {least:g} up"
-    raise MtuError(f"{option} is '{text}'. Give seconds {bounds}.")
+    raise MtuError(f"{option} is '{shown(text)}'. Give seconds {bounds}.")

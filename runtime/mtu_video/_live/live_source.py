@@ -32,7 +32,7 @@ from .receiver import TICK, Receiver
 _LEAST_STEP = 90  # ticks; no container counts finer than a millisecond
 _USUAL_RATE = Fraction(25)
 _RATE_FRAMES, _RATE_SECONDS = 8, 0.25  # The rate is measured over whichever ends first.
-_SHORTEST_PAUSE, _PAUSE_FRAMES = 1.0, 5  # A silence that is longer than both ends the clip.
+_SHORTEST_PAUSE, _PAUSE_FRAMES = 1.0, 5  # A silence past these and --max-delay ends the clip.
 _MOST_IN_DECODER = 64  # frames
 _POLL_SECONDS = 0.1
 
@@ -60,7 +60,8 @@ class LiveSource(Source):
         self._backlog = self._receiver.backlog
         self._zero: int | None = None  # the timeline's tick at which our times begin
         self._last: int | None = None  # the time of the last frame that was decoded
-        self._newest: int | None = None  # and of the last that was given out
+        self._skipped = 0  # as many of the backlog's skipped frames as are accounted for
+        self._newest = 0  # the time of the last frame that was given out
         self._arrivals: dict[int, float] = {}  # of the frames that are on their way
         self._decoder: Any = None
         self._in_decoder: dict[int | None, float] = {}  # the arrival for each packet's time
@@ -80,7 +81,7 @@ class LiveSource(Source):
 
     @property
     def dropped(self) -> int:
-        return 0 if self._zero is None else self._dropped + self._backlog.skipped
+        return self._dropped
 
     @property
     def reconnections(self) -> int:
@@ -138,13 +139,21 @@ class LiveSource(Source):
     def _from_zero(self, frames: Iterator[av.VideoFrame]) -> Iterator[av.VideoFrame]:
         for frame in frames:
             assert frame.pts is not None
+            skipped = self._backlog.skipped - self._skipped
+            self._skipped += skipped
             if self._zero is None:
                 if self._is_late(frame.pts, 0):  # It came while the model was loading.
                     del self._arrivals[frame.pts]
                     continue
-                self._zero, self._dropped = frame.pts, -self._backlog.skipped
+                self._zero = self._newest = frame.pts
+                skipped = 0
                 self._backlog.lost_sound = False
-            if self._is_at_end(frame.pts):
+            if is_at_end := self._is_at_end(frame.pts):  # What lies past the end was not wanted.
+                left = self.excerpt.end - (self._newest - self._zero) * TICK
+                skipped = min(skipped, math.ceil(left * self.rate) - 1)
+            with self._counting:
+                self._dropped += max(skipped, 0)
+            if is_at_end:
                 self._is_over = True
                 return
             self._newest = frame.pts
@@ -201,7 +210,7 @@ class LiveSource(Source):
     def _next_picture(self, *, may_pause: bool) -> Picture | None:
         """None at the end, and after a silence, so that the model gives up the frames it holds."""
         picture, self._next_connection = self._next_connection, None
-        pause = max(_SHORTEST_PAUSE, float(_PAUSE_FRAMES / self.rate))
+        pause = max(_SHORTEST_PAUSE, self._live.max_delay, float(_PAUSE_FRAMES / self.rate))
         deadline = time.monotonic() + (pause if may_pause and self._has_clips else math.inf)
         receiver = self._receiver
         while picture is None and not self._is_over and time.monotonic() < deadline:
@@ -212,7 +221,7 @@ class LiveSource(Source):
                 break
             if receiver.is_stuck and not has_ended:
                 receiver.failure, has_ended = self._stuck(), True
-            moment = time.monotonic() - pause
+            moment = time.monotonic() - _SHORTEST_PAUSE
             is_past = self._has_clips and self._is_at_end(receiver.timeline.time_at(moment) / TICK)
             self._is_over = has_ended or is_past
         for warning in receiver.warnings:

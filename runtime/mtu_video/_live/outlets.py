@@ -89,7 +89,7 @@ class Recording(Outlet):
 
     def __init__(self, name: str) -> None:
         self.name, self.suffix, self.path = name, Path(name).suffix.lower(), Path(name)
-        self._overwrites = False
+        self._overwrites = self._is_made = False
         if self.suffix not in _RECORDINGS:
             raise MtuError(
                 f"'{name}' cannot record a live input. End it in {', '.join(_RECORDINGS)}."
@@ -110,11 +110,17 @@ class Recording(Outlet):
             raise MtuError(
                 f"'{self.name}' exists. Choose another -o, or pass --overwrite."
             ) from None
+        self._is_made = True
         return open_for_writing(self.path, muxer, options)
 
     def close(self) -> None:
-        if self.path.exists():
+        if self._is_made and self.path.exists():
             sync(self.path)
+
+    def discard(self) -> None:
+        """Delete a recording that got no frame."""
+        if self._is_made:
+            self.path.unlink(missing_ok=True)
 
 
 class _Writer:

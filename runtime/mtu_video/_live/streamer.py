@@ -86,6 +86,8 @@ class Streamer:
                 is_awaited = self._source.is_live and not isinstance(self._outlet, Recording)
                 sender.finish(2 * self._live.timeout if is_awaited else math.inf)
                 self._note_losses()
+                if isinstance(self._outlet, Recording) and not self.frames:
+                    self._outlet.discard()
         if sender.failure:
             raise sender.failure
         if isinstance(self._outlet, Recording) and self.frames:

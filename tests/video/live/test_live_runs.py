@@ -107,7 +107,8 @@ def test_a_slow_model_drops_frames(unchanged, monkeypatch):
     pattern = "color=s=64x48:r=20,format=gray,geq=mod(3*N\\,240)[out0];sine[out1]"
     options = ("--max-delay", 0.2, "--duration", 2, "--json", "--lossless")
     report = json.loads(unchanged("--format", "lavfi", pattern, "-o", "out.mkv", *options).out)
-    assert 0 < report["frames"] == len(shown("out.mkv")) < 20 < report["dropped"]
+    assert 0 < report["frames"] == len(shown("out.mkv")) < 20
+    assert report["frames"] + report["dropped"] == 40
     assert not gaps_in_sound("out.mkv") and 1.8 < sound_times("out.mkv")[-1][1] < 2.1
 
 
@@ -146,7 +147,8 @@ def test_a_refusal_leaves_an_existing_output(record, clip, arguments, words):
     assert Path("out.mkv").read_text() == "mine"
 
 
-@pytest.mark.parametrize("suffix", ["mp4", "ts"])
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["mp4", "ts", "webm"])
 def test_an_outage_keeps_its_length_and_starts_a_new_clip(record, clip, clips, suffix):
     def after_a_while(connection):
         wait_for(lambda: clips)  # The model gives up its last frames without waiting for more.
@@ -175,6 +177,7 @@ def test_sound_of_another_form_is_left_out_with_a_warning(record, clip):
     assert sound_times("out.mkv")[-1][1] < 1.7
 
 
+@pytest.mark.slow
 def test_a_source_that_stalls_for_good_fails_and_keeps_the_recording(unchanged, clip):
     def stall(connection):
         connection.sendall(clip.read_bytes())
@@ -217,6 +220,15 @@ def test_ctrl_c_in_an_outage_is_the_normal_end(record, clip, clips):
     assert outcome.report["frames"] == len(shown("out.mp4")) == 30
 
 
+def test_a_recording_that_got_no_frame_is_removed(record, clip, monkeypatch):
+    def failing(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(Session, "process", failing)
+    record([clip.read_bytes()], "-o", "out.mkv", *ONCE, ok=False).assert_refused("Out of memory")
+    assert not Path("out.mkv").exists()
+
+
 def test_mjpeg_is_timed_by_its_arrival_and_the_password_goes_only_to_the_camera(unchanged):
     jpeg = ffmpeg("-f", "lavfi", "-i", "testsrc=s=64x48", "-frames", 1, "-f", "mjpeg", "-")
     part = b"--x\r\nContent-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n" % len(jpeg)
@@ -241,6 +253,7 @@ def test_mjpeg_is_timed_by_its_arrival_and_the_password_goes_only_to_the_camera(
     assert len(frames) == 10 and frames[-1][0] > 0.6  # FFmpeg would count 0.36 s.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["https", "rtsps", "rtmps"])
 def test_certificates_are_checked(unchanged, clip, monkeypatch, scheme):
     execute(
@@ -305,6 +318,7 @@ def test_the_output_reconnects_at_a_keyframe(unchanged):
     assert first == [True] and json.loads(outcome.out)["reconnections"] == 1
 
 
+@pytest.mark.slow
 def test_a_reader_that_stalls_costs_frames_and_not_memory(unchanged, monkeypatch):
     waiting, released, put = [], threading.Event(), Sender.put
 
@@ -317,7 +331,7 @@ def test_a_reader_that_stalls_costs_frames_and_not_memory(unchanged, monkeypatch
 
     monkeypatch.setattr(Sender, "put", noting)
     monkeypatch.setattr(outlets, "_to_stdout", stall)
-    options = ("--max-delay", 0.2, "--duration", 2, "--timeout", 0.5)
+    options = ("--max-delay", 0.2, "--duration", 2, "--timeout", 2)
     outcome = unchanged("--format", "lavfi", "testsrc=s=64x48:r=50", *options, ok=False)
     released.set()
     outcome.assert_refused("took no more")
