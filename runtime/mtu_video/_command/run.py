@@ -102,6 +102,9 @@ def run(
     ] = False,
     deinterlace: DeinterlaceOption = False,
     scene_cuts: Annotated[bool, Option(help="Restart the state at each cut.")] = True,
+    skip_still: Annotated[
+        bool, Option("--skip-still", help="Pass frames in which nothing moves through untouched.")
+    ] = False,
     fps: Annotated[
         str | None, Option(help="The frame rate of images, or of a raw stream. [default: 25]")
     ] = None,
@@ -154,6 +157,7 @@ def run(
         scene_cuts=scene_cuts,
         scale=AUTO if scale == AUTO else None if scale is None else frame_options.scale,
         strength=frame_options.strength,
+        skip_still=skip_still,
         overwrite=overwrite,
         restart=restart,
         keep_date=keep_date,

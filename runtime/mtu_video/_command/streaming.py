@@ -106,6 +106,7 @@ def _stream_out(
                     report.status, report.message = "interrupted", "Interrupted."
             except Exception as error:
                 report.message = describe_write_failure(error, outlet.name)
+        report.skipped_frames = session.skipped_frames if options.skip_still else None
         report.seconds = time.monotonic() - began
     report.frames, report.warnings = streamer.frames, streamer.warnings
     report.live = streamer.figures()

@@ -224,6 +224,8 @@ class Job:
         self.usage.stages["join"] += time.perf_counter() - began
         self._warn(report, warnings)
         report.frames = len(encoded.times)
+        if self.options.skip_still and is_whole:
+            report.skipped_frames = sum(len(segment.skipped) for segment in segments)
         if path != self.destination.path:
             report.output = str(path)
         if is_whole:

@@ -27,6 +27,7 @@ class JobOptions:
     scene_cuts: bool
     scale: float | Literal["auto"] | None  # It becomes a number once it is settled for a video.
     strength: float
+    skip_still: bool
 
     # These say how files are handled, and may change between runs.
     overwrite: bool
@@ -63,4 +64,6 @@ class JobOptions:
         }
         if self.deinterlace:
             values["--deinterlace"] = True
+        if self.skip_still:
+            values["--skip-still"] = True
         return {name: str(value) for name, value in values.items()}

@@ -45,6 +45,7 @@ class _Work:
     frame: av.VideoFrame
     before: np.ndarray
     after: np.ndarray | None = None
+    is_skipped: bool = False
 
 
 class _Break:
@@ -60,6 +61,7 @@ class Pipeline:
 
     `write` gets each restored frame as its second argument. The first is the original frame if
     the two are to be compared. The time that each stage takes is added to `stages`.
+    `on_skipped` gets the time of each frame that was skipped as still, just before it is written.
     """
 
     def __init__(
@@ -72,9 +74,11 @@ class Pipeline:
         keep_sizes: bool = False,
         watch: InputWatch | None = None,
         stages: dict[str, float] | None = None,
+        on_skipped: Callable[[int], None] = lambda _: None,
     ) -> None:
         self._source, self._span, self._write = source, span, write
         self._compare, self._keep_sizes, self._watch = compare, keep_sizes, watch
+        self._on_skipped = on_skipped
         self._stages = stages or dict.fromkeys(STAGES, 0.0)
         self._decoded: queue.Queue[_Work | _Break | None] = queue.Queue(_QUEUED)
         self._restored: queue.Queue[_Work | None] = queue.Queue(_QUEUED)
@@ -88,8 +92,16 @@ class Pipeline:
         self._step_seconds = 0.0  # how long the model was busy with its last frame
         self._idle_since = math.inf
 
-    def run(self, restore: Restore, should_stop: Callable[[], bool]) -> bool:
-        """Return whether the whole span is done. Before any error, the frames done are written."""
+    def run(
+        self,
+        restore: Restore,
+        should_stop: Callable[[], bool],
+        skipped: Callable[[], int] = lambda: 0,
+    ) -> bool:
+        """Return whether the whole span is done. Before any error, the frames done are written.
+
+        `skipped` counts the still frames among the results that `restore` has given.
+        """
         reader = threading.Thread(target=self._read, daemon=True)
         writer = threading.Thread(target=self._write_all)
         reader.start()
@@ -97,7 +109,7 @@ class Pipeline:
         passed_end = False
         try:
             with suppress(_Stopped), self.timing("model"):
-                passed_end = self._restore(restore, should_stop)
+                passed_end = self._restore(restore, should_stop, skipped)
         finally:
             self._ended.set()
             self._restored.put(None)
@@ -118,14 +130,18 @@ class Pipeline:
         finally:
             self._stages[stage] += sign * (time.perf_counter() - began)
 
-    def _restore(self, restore: Restore, should_stop: Callable[[], bool]) -> bool:
+    def _restore(
+        self, restore: Restore, should_stop: Callable[[], bool], skipped: Callable[[], int]
+    ) -> bool:
         """Return whether the source goes on past the end of the span."""
         start, end = self._span.start, self._span.end
         held: deque[_Work] = deque()
+        counted = skipped()
         # The frames of a clip share one size, so each change of size begins a new clip.
         for _, clip in groupby(self._inputs(held, should_stop), key=_shape_of):
             for after in restore(frame for frame in clip if frame is not None):
                 work = held.popleft()
+                work.is_skipped, counted = skipped() > counted, skipped()
                 if start <= work.time < end:
                     work.after = after
                     with self.timing("model", -1):
@@ -216,6 +232,8 @@ class Pipeline:
                     original = filtered(work.frame) if self._compare else None
                     add_change(work.frame, work.before, work.after, self._bands)
                 self._spare_arrays.append(work.before)
+                if work.is_skipped:
+                    self._on_skipped(work.time)
                 with self.timing("encode"):
                     self._write(original, work.frame)
             except Exception as error:

@@ -78,6 +78,7 @@ class Report:
     seconds: float = 0
     warnings: list[str] = field(default_factory=list)
     message: str | None = None  # Why the job is not done, and what was kept.
+    skipped_frames: int | None = None  # Those of `frames` that were still, if any were sought.
     frames_before: int = 0  # Earlier runs did these.
     usage: Usage = field(default_factory=Usage)
     live: LiveFigures | None = None
@@ -91,6 +92,8 @@ class Report:
         rate = (self.frames - self.frames_before) / max(self.seconds, 1e-9)
         engine = f" ({self.usage.engine})" if self.usage.engine else ""
         summary = f"Wrote {self.frames} frames to '{self.output}' at {rate:.2f} frames/s{engine}."
+        if self.skipped_frames is not None:
+            summary += f" Skipped {self.skipped_frames} of them as still."
         return " ".join(
             filter(None, [summary, str(self.live) if self.live else self.usage.limit()])
         )
@@ -99,6 +102,7 @@ class Report:
         return {
             "output": self.output,
             "frames": self.frames,
+            "skipped_frames": self.skipped_frames,
             "seconds": self.seconds,
             "warnings": self.usage.fallbacks + self.warnings,
             "device": ", ".join(sorted(self.usage.devices)) or None,

@@ -37,7 +37,10 @@ class LoadedEngine:
     def session(self, source: Source, options: JobOptions) -> Iterator[Session]:
         scale, strength = options.frame_options.scale, options.strength
         with self.engine.session(
-            scene_cuts=options.scene_cuts, scale=scale, strength=strength
+            scene_cuts=options.scene_cuts,
+            scale=scale,
+            strength=strength,
+            skip_still=options.skip_still,
         ) as session:
             prepare_session(session, source.first.width, source.first.height, np.uint16)
             yield session
@@ -123,9 +126,12 @@ class Restorer:
             keep_sizes=keeps_sizes(self.output, self.loaded),
             watch=self.watch,
             stages=self.usage.stages,
+            on_skipped=writer.note_skipped,
         )
         try:
-            is_whole = pipeline.run(session.process, self.should_stop)
+            is_whole = pipeline.run(
+                session.process, self.should_stop, lambda: session.skipped_frames
+            )
             is_writer_sound = False
             writer.warn(self.source.warnings)
             with pipeline.timing("encode"):

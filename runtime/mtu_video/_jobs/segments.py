@@ -48,6 +48,7 @@ class _Mark(IntFlag):
     CUT = 2  # No earlier frame is missing.
     WARNING = 4  # The data is the warning's text.
     LAST = 8  # The time is where the segment ends.
+    SKIPPED = 16  # The frame was still, and the model did not run on it.
 
 
 class _Record(NamedTuple):
@@ -61,7 +62,11 @@ class _Record(NamedTuple):
 class SegmentWriter:
     def __init__(self, output: Output, folder: Path, start: int, threads: int | None) -> None:
         self._output, self._folder, self._threads = output, folder, threads
+        self._skipped: set[int] = set()  # The times of such frames, until they are stored.
         self._begin(start)
+
+    def note_skipped(self, at: int) -> None:
+        self._skipped.add(at)
 
     def write(self, before: av.VideoFrame | None, after: av.VideoFrame) -> None:
         assert after.pts is not None
@@ -107,6 +112,9 @@ class SegmentWriter:
             marks = _Mark.KEYFRAME if packet.is_keyframe else _Mark(0)
             if next(iter(self._held), END) > self._latest:
                 marks |= _Mark.CUT
+            if packet.pts in self._skipped:
+                self._skipped.remove(packet.pts)
+                marks |= _Mark.SKIPPED
             side_data = b"".join(
                 _SIDE.pack(SIDE_DATA_KINDS.index(entry.data_type), entry.data_size) + bytes(entry)
                 for entry in packet.iter_sidedata()
@@ -141,6 +149,7 @@ class Segment:
     end: int
     times: list[int] = field(default_factory=list)  # Those of its packets, in their order.
     warnings: list[str] = field(default_factory=list)
+    skipped: list[int] = field(default_factory=list)  # The times of those that were still.
 
     def beginning(self, count: int) -> "Segment":
         """The shortest part that holds the first `count` frames and can be decoded alone."""
@@ -208,10 +217,13 @@ def _usable(path: Path, start: int, limit: int) -> Segment:
             break
         else:
             segment.times.append(record.time)
+            if _Mark.SKIPPED in record.marks:
+                segment.skipped.append(record.time)
             latest = max(latest, record.time)
             if _Mark.CUT in record.marks:
                 usable, segment.end = len(segment.times), latest + 1
     del segment.times[usable:]
+    segment.skipped = [at for at in segment.skipped if at < segment.end]
     return segment
 
 

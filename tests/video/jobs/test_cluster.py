@@ -18,8 +18,10 @@ from mtu_video._command.meter import Meter
 from mtu_video._jobs.pipeline import BEGINNING, END, Span
 from mtu_video._jobs.segments import SegmentWriter
 from mtu_video._workers.spans import divided
+from mtu_weights import shipped_model
 from support.jobs import assert_alike, footage, resumed_from
-from support.media import make_video, samples
+from support.media import make_video, samples, write_frames
+from support.stillness import bursts
 from support.tools import need_module
 
 MTU_RUN = (sys.executable, "-c", "from mtu_video._scripts import run; run()")
@@ -311,3 +313,14 @@ def test_spans_are_few_even_and_cover_everything(frames, workers, count):
     source = lasting(frames)
     edges = [BEGINNING, *(16 + (frames - 16) * index // count for index in range(1, count)), END]
     assert divided([Span()], source, workers) == list(map(Span, edges, edges[1:]))
+
+
+@pytest.mark.slow
+def test_workers_skip_the_same_still_frames_with_the_chosen_stacks(command, on_cluster):
+    frames = bursts("." * 54 + "x" * 12 + "." * 54, 32, 48)  # The spans meet within the motion.
+    video = write_frames("in.mkv", frames, "-c:v", "ffv1", "-pix_fmt", "yuv420p")
+    arguments = (video, "--lossless", "--skip-still")
+    command("run", shipped_model(1), *arguments, "-o", "whole.mkv", "--threads", 1)
+    outcome = command("run", *arguments, "--stacks", 1, "-o", "out.mkv", *on_cluster, "--json")
+    assert json.loads(outcome.out)["skipped_frames"] == len(frames) - 17
+    assert_alike("out.mkv", "whole.mkv")
