@@ -25,6 +25,17 @@ triton_server() {
     bin/pip install --quiet --no-compile nvidia-pytriton==0.7.0 'numpy==1.26.*' onnxruntime av
 }
 
+# VapourSynth needs Python 3.12. The tests lend it our packages, so nothing is built twice.
+vapoursynth_environment() {
+  local python
+  for python in python3.1{2..9} "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[2-9]*/bin/python ""; do
+    [ -n "$python" ] || fail "VapourSynth needs Python 3.12 or newer. Install it, as pyenv can."
+    "$python" -m venv --without-pip . 2>/dev/null && break
+  done
+  pip --python bin/python install --quiet --no-compile vapoursynth==81 vapoursynth-bestsource==22 \
+    filelock onnxruntime pytest
+}
+
 need c++ g++
 need aarch64-linux-gnu-g++ g++-aarch64-linux-gnu
 need ccache ccache
@@ -57,8 +68,9 @@ once onnxruntime onnxruntime_headers
 once lean-10 lean_runtime 10.16.1.11
 once lean-11 lean_runtime 11.4.0.106
 once triton triton_server
+once vapoursynth vapoursynth_environment
 
 export MTU_REQUIRE_TOOLS=1
 export MTU_TEST_TENSORRT_HEADERS="$tools/tensorrt" MTU_TEST_ONNXRUNTIME_HEADERS="$tools/onnxruntime"
 export MTU_TEST_TENSORRT_LEAN_10="$tools/lean-10" MTU_TEST_TENSORRT_LEAN_11="$tools/lean-11"
-export MTU_TEST_TRITON="$tools/triton"
+export MTU_TEST_TRITON="$tools/triton" MTU_TEST_VAPOURSYNTH="$tools/vapoursynth"

@@ -16,6 +16,7 @@ FOLDERS = {
     "mtu_train": "training",
     "mtu_export": "export",
     "mtu_video": "runtime",
+    "mtu_vapoursynth": "runtime",
     "mtu_runtime": "runtime",
     "mtu_weights": "weights",
 }
@@ -76,6 +77,13 @@ def test_a_layer_imports_only_those_below_it(package):
             layers = [f"{m}.__init__".split(".")[1] for m in (module, imported)]
             upper, lower = (order.index(layer if layer in order else "*") for layer in layers)
             assert upper <= lower, (module, imported)
+
+
+def test_the_vapoursynth_filter_uses_only_the_public_library():
+    used = {module for _, module, _ in imports_in("mtu_vapoursynth")}
+    assert {module for module in used if not module.startswith("mtu_vapoursynth")} == {
+        "mtu_runtime"
+    }
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -1,0 +1,5 @@
+"""Deblur clips in VapourSynth."""
+
+from ._filter import deblur
+
+__all__ = ["deblur"]
