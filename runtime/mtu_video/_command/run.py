@@ -47,6 +47,7 @@ from .live_options import (
     parse_live_options,
 )
 from .media_options import BitrateOption, DeinterlaceOption, EncoderOptionOption, parse_quality
+from .previewing import PreviewOption, write_preview
 from .running import run_jobs
 from .streaming import is_streamed, run_streamed
 
@@ -57,6 +58,7 @@ _NOT_SHARED = (
 
 
 def run(
+    context: typer.Context,
     files: Annotated[
         list[str],
         Argument(
@@ -73,6 +75,7 @@ def run(
         ),
     ] = None,
     stacks: StacksOption = None,
+    preview: PreviewOption = False,
     device: DeviceOption = Device.auto,
     lossless: Annotated[bool, Option("--lossless", help="Encode with no loss.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing output.")] = False,
@@ -174,6 +177,9 @@ def run(
         container=container,
     )
     choice = EngineChoice(model, device, gpu, threads, native, stacks)
+    if preview:
+        write_preview(context, options, choice, is_live=live.has_live_input)
+        return
     is_shared = bool(jobs) or cluster is not None
 
     def open_runner(first: Job) -> Runner:
