@@ -39,6 +39,7 @@ vapoursynth_environment() {
 need c++ g++
 need aarch64-linux-gnu-g++ g++-aarch64-linux-gnu
 need ccache ccache
+need chromium-headless-shell chromium-headless-shell
 need clang++ clang
 need ffmpeg ffmpeg
 need git git

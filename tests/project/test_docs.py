@@ -21,7 +21,8 @@ INTERPRETERS = {
     "python": (sys.executable, "-c"),
 }
 FILES_MADE = {
-    "README.md": ["video.deblurred.mp4"],
+    "README.md": ["video.preview.html", "video.deblurred.mp4"],
+    "docs/preview.md": ["video.preview.html", "report.html"],
     "docs/video.md": ["trial.mp4", "piped.mkv"],
     "docs/long-jobs.md": ["restored/2024/video.mp4"],
     "docs/training.md": ["mine.safetensors", "video.deblurred.mp4"],
@@ -46,7 +47,8 @@ def test_commands_and_python_run(tmp_path, name):
     if "mtu-export" not in "".join(code for _, code in runnable(ROOT / name)):
         shutil.copy(DEFAULT_MODEL, tmp_path / "engine.onnx")
     path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
-    options = {"cwd": tmp_path, "env": os.environ | {"PATH": path, "XDG_CACHE_HOME": str(tmp_path)}}
+    variables = {"PATH": path, "XDG_CACHE_HOME": str(tmp_path), "BROWSER": "true"}
+    options = {"cwd": tmp_path, "env": os.environ | variables}
     printed = [
         # Training is cut short, which is the only change made to an example.
         execute(*INTERPRETERS[kind], re.sub(r"--steps \d+", "--steps 1", code), **options)

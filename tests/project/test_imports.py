@@ -23,7 +23,7 @@ FOLDERS = {
 LAYERS = {
     "mtu_train": "_commands _scoring _learning _synthesis _material",
     "mtu_export": "_exporting _checking *",
-    "mtu_video": "_command _live _workers _jobs _write _metadata _read _pixels",
+    "mtu_video": "_command _preview _live _workers _jobs _write _metadata _read _pixels",
     "mtu_runtime": "_commands _session _plan_building _tensorrt _cuda _onnx _native _core",
 }
 FACADES = ("internal", "_scripts")  # These stand above every layer.
