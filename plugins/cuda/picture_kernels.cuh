@@ -23,7 +23,7 @@ __device__ float chroma_at(const Picture& picture, int y, int x) {
 template <typename Sample>
 __device__ void to_rgb(const FrameJob& job, int y, int x) {
   const Picture& picture = job.picture;
-  const float luma = row_of<Sample>(picture, 0, y)[x];
+  const Sample luma = row_of<Sample>(picture, 0, y)[x];
   const float u = chroma_at<Sample, 1>(picture, y, x), v = chroma_at<Sample, 2>(picture, y, x);
   unsigned short* rgb = static_cast<unsigned short*>(job.to) + 3 * (y * picture.width + x);
   rgb[0] = level_of(picture.to_rgb[0], luma, u, v);

@@ -266,19 +266,19 @@ MTU_SHARED void to_frame(const FrameJob job, Tile tile) {
   };
   for (int y = tile.top; y < tile.bottom; ++y) {
     const RowChange change(job, y);
-    if (!grey && job.strength == 1) {
-      pair_up<Sample>(job.frame, y, tile.left, tile.right, change.after, change.at, put);
-    } else {
+    if (grey) {
       MTU_ROLLED for (int x = tile.left; x < tile.right; ++x) {
         Sample* pixel = row_of<Sample>(job.frame, y) + x * job.frame.channels;
-        const float mean = grey ? change.grey(x) : 0;
-        const auto value = [&](long long i) {
-          return change.before[i] + (grey ? mean : change.of(i));
-        };
-        put(pixel[0], value(change.at.first + x));
-        put(pixel[1], value(change.at.second + x));
-        put(pixel[2], value(change.at.third + x));
+        put(pixel[0], change.before[x] + change.grey(x));
+        pixel[2] = pixel[1] = pixel[0];
       }
+    } else if (job.strength == 1) {
+      pair_up<Sample>(job.frame, y, tile.left, tile.right, change.after, change.at, put);
+    } else {
+      const auto weigh = [=](Sample& sample, const float& before) {
+        put(sample, before + change.of(&before - change.before));
+      };
+      pair_up<Sample>(job.frame, y, tile.left, tile.right, change.before, change.at, weigh);
     }
     copy_alpha<Sample>(job, y, tile);
   }

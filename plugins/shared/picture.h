@@ -65,10 +65,12 @@ struct ChromaColumns {
 };
 
 // One channel of a pixel's RGB. Neutral chroma gives exactly the same level in all three.
-MTU_SHARED unsigned short level_of(const float (&weights)[4], float luma, float u, float v) {
-  const float value = weights[0] * luma + (weights[3] + 0.5f) + weights[1] * u + weights[2] * v;
-  return static_cast<unsigned short>(
-      static_cast<int>(value > 0 ? (value < 65535 ? value : 65535) : 0));
+template <typename Sample>
+MTU_SHARED unsigned short level_of(const float (&weights)[4], Sample luma, float u, float v) {
+  float value = weights[0] * luma + (weights[3] + 0.5f) + weights[1] * u + weights[2] * v;
+  // A float may be NaN, since a frame is refused only after it has gone in.
+  if (sizeof(Sample) == 4) value = value > 0 ? (value < 65535 ? value : 65535) : 0;
+  return static_cast<unsigned short>(greater(lesser(static_cast<int>(value), 65535), 0));
 }
 
 MTU_SHARED float mixed(const float (&weights)[3], float red, float green, float blue) {

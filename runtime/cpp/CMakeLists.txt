@@ -15,6 +15,8 @@ add_library(mtu_common OBJECT
 target_include_directories(mtu_common PUBLIC . include ${PROJECT_SOURCE_DIR}/plugins)
 target_link_libraries(mtu_common PUBLIC Threads::Threads)
 target_compile_options(mtu_common PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math)
+# This one file is half as fast again with them fused, and then differs by one level in 65535.
+set_source_files_properties(common/pictures/colour.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=fast)
 
 target_sources(mtu_native PRIVATE python/exports.cpp python/plan_exports.cpp)
 target_link_libraries(mtu_native PRIVATE mtu_common mtu_platform)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from mtu_runtime import Engine, FrameError
+from mtu_video._pixels.colour import to_rgb
 from mtu_video._pixels.pixel_formats import layout_of
 from support.libraries import pushed
 from support.media import write_frames
@@ -71,6 +72,15 @@ def test_packed_format_is_restored_as_its_planes_are(engine, name):
     expected = pushed(engine.session(), map(planar, frames))
     assert {result.format.name for result in results} == {name}
     assert [content(planar(result)) for result in results] == [*map(content, expected)]
+
+
+@pytest.mark.parametrize("name", ["gbrp", "gbrp10le", "yuv420p", "yuvj444p"])
+def test_black_and_white_film_stays_so(engine, name):
+    """mtu-run gives a session the RGB of these, whose channels must be exactly equal."""
+    grey = [np.ascontiguousarray(frame[..., [1, 1, 1]]) for frame in panning(3, 20, 38)]
+    frames = [av.VideoFrame.from_ndarray(frame, "rgb24").reformat(format=name) for frame in grey]
+    for frame in frames + pushed(engine.session(), frames):
+        assert not np.ptp(to_rgb(frame), axis=-1).any()
 
 
 def test_caller_may_reuse_a_frame_and_its_memory(engine):

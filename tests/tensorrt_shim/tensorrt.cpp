@@ -171,7 +171,7 @@ struct Registry : UnusedIPluginRegistry {
 }  // namespace
 
 // The ONNX back end is left out of this build, since its operators take long to compile.
-std::shared_ptr<mtu::Backend> mtu::load_onnx(const std::string&, const mtu_engine_options&) {
+std::shared_ptr<mtu::Backend> mtu::load_onnx(const ModelSource&, const mtu_engine_options&) {
   __builtin_trap();
 }
 

@@ -264,9 +264,10 @@ def test_decoders_surface_stays_on_the_gpu(load, saved, fake_gpu, layout, bits):
     """As NVDEC leaves it: rows have a pitch, and the chroma follows a height that is rounded up."""
     from support.fake_cuda import DeviceArray, read_later
 
-    plan, parts = saved(), []
+    plan, parts = saved(fp16=False), []
     clip = [in_layout(planes, layout) for planes in yuv_clip(8, 21, 37, bits=bits)]
-    dtype, session = clip[0][0].dtype, load(plan).session(layout=layout)
+    engine, dtype = load(plan), clip[0][0].dtype
+    session = engine.session(layout=layout)
     surface, size = DeviceArray(fake_gpu, (48, 64), dtype), dtype.itemsize
     addresses = [surface.address, surface.address + 32 * 64 * size]
     outputs = [DeviceArray(fake_gpu, plane.shape, dtype) for plane in clip[0]]
@@ -307,9 +308,12 @@ def test_decoders_surface_stays_on_the_gpu(load, saved, fake_gpu, layout, bits):
             read_later(fake_gpu, plane, None, parts)
     fake_gpu.queue(1).run()
     assert fake_gpu.bytes_copied["up", True] == 0
-    with Engine(plan.with_suffix(".onnx"), device="cpu") as engine:
-        expected = pushed(engine.session(layout=layout), clip)
-    np.testing.assert_array_equal(flat(zip(parts[::2], parts[1::2], strict=True)), flat(expected))
+    results = flat(zip(parts[::2], parts[1::2], strict=True))
+    np.testing.assert_array_equal(results, flat(pushed(engine.session(layout=layout), clip)))
+    # The CPU fuses multiplies and adds, so a rare sample rounds the other way.
+    with Engine(plan.with_suffix(".onnx"), device="cpu") as cpu:
+        apart = np.abs(flat(pushed(cpu.session(layout=layout), clip)).astype(int) - results)
+    assert apart.max() <= 64 ** (size - 1) and np.mean(apart > 0) < 0.01
     for array in (surface, *outputs):
         fake_gpu.cuMemFree(array.address)
 

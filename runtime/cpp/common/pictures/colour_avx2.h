@@ -3,8 +3,7 @@
 // A compiler spends most of such a row on interleaving red, green and blue. Here the even and the
 // odd pixels each get a vector, so both line up with the chroma samples, and interleaving takes two
 // blends and one shuffle for a channel. Each function returns how many pixels it did, and leaves
-// the rest of the row to colour.cpp. Each does the arithmetic of shared/picture.h in the same
-// order, so a picture comes out alike on every CPU.
+// the rest of the row to colour.cpp. The arithmetic is that of shared/picture.h.
 #pragma once
 
 #include <cstdint>
