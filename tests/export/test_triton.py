@@ -174,6 +174,7 @@ def test_bad_frame_fails_only_itself_and_a_restart_is_clean(server, small_onnx):
     assert send(server, 12, frames[4], start=True) == b""
     assert re.match("400 .*this clip is 48x36", send(server, 12, frames[0][1:]))
     assert re.match("400 .*shape", send(server, 12, frames[0][..., :2]))
+    assert re.match("400 .*width . 3", send(server, 12, frames[0][..., :1]))
     assert b"".join([*received, *bystander]) == local(small_onnx, frames)
     assert b"".join(stream(server, 12, frames)) == local(small_onnx, frames)
     assert b"".join(stream(server, 12, frames[:1])) == local(small_onnx, frames[:1])

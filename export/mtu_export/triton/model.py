@@ -109,6 +109,10 @@ def _answer(session: Session, request: _Request) -> bool:
     """Send the response to a request, and return whether the video goes on."""
     frame, last, sender = request
     try:
+        if frame.shape[2] == 1:  # A session takes grey, but config.pbtxt promises three channels.
+            raise FrameError(
+                f"The frame's shape is {frame.shape}. Give height × width × 3 samples."
+            )
         restored = session.push(frame) + (session.flush() if last else [])
         frames = np.array(restored, frame.dtype).reshape(-1, *frame.shape)
         response = triton.InferenceResponse([triton.Tensor("restored", frames)])
