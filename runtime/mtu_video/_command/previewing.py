@@ -130,7 +130,7 @@ def _summary(facts: dict[str, Any]) -> Iterator[str]:
 def _roughly(seconds: float) -> str:
     if seconds < 90:
         return f"{max(seconds, 1):.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} hours"
+    return f"{seconds / 60:.2g} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} hours"
 
 
 def _has_desktop() -> bool:

@@ -34,7 +34,7 @@ function clock(time) {
 
 function roughly(seconds) {
   if (seconds < 90) return `${Math.max(Math.round(seconds), 1)} s`;
-  if (seconds < 90 * 60) return `${Math.round(seconds / 60)} min`;
+  if (seconds < 90 * 60) return `${(seconds / 60).toFixed(seconds < 570 ? 1 : 0)} min`;
   const hours = seconds / 3600;
   return hours < 48 ? `${hours.toFixed(hours < 10 ? 1 : 0)} hours` : `${(hours / 24).toFixed(hours < 240 ? 1 : 0)} days`;
 }
