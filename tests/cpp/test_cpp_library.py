@@ -7,7 +7,7 @@ import onnx
 import pytest
 
 from mtu_export._portable import portable
-from mtu_runtime import ModelError, Session, __version__
+from mtu_runtime import ModelError, MtuError, Session, __version__
 from mtu_runtime._native.frame_options import LAYOUTS
 from support.libraries import CEngine, onnxruntime_library, restored
 from support.models import (
@@ -216,6 +216,9 @@ def test_model_opens_from_memory(small_onnx, small_checkpoint, tmp_path, monkeyp
     ):
         with pytest.raises(ModelError, match=f"in memory.*{words}"):
             CEngine(content)
+    for mark in (b"ftrt", b"vtrt"):
+        with pytest.raises(MtuError, match="is a TensorRT plan"):
+            CEngine(mark + bytes(60))
 
 
 @pytest.mark.parametrize(

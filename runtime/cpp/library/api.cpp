@@ -55,8 +55,10 @@ bool names_a_plan(const char* path) {
   return false;
 }
 
-// TensorRT and TensorRT-RTX begin every plan with this mark. No ONNX file can begin so.
-bool is_plan(std::string_view content) { return content.substr(0, 4) == "ftrt"; }
+// TensorRT begins a plan with "ftrt", and TensorRT-RTX with "vtrt". No ONNX file begins so.
+bool is_plan(std::string_view content) {
+  return content.size() > 4 && content.substr(1, 3) == "trt";
+}
 
 mtu_engine* open_engine(const ModelSource& source, bool is_plan, const mtu_engine_options* given) {
   const mtu_engine_options options =

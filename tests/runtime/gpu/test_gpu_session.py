@@ -246,8 +246,8 @@ def test_device_frames_come_and_go_by_dlpack(plan, fake_gpu, on_cpu):
         [OnlyDlpack(fake_gpu, frame) for frame in frames],
         int(fake_gpu.cuStreamCreate(1)),
     )
-    with Session(plan, scene_cuts=False) as session:
-        results = pushed(session, given)
+    session = Session(plan, scene_cuts=False)
+    results = pushed(session, given)
     assert given[0].streams == [1] and results[0].__dlpack_device__() == (2, 0)
     with pytest.raises(BufferError):
         results[0].__dlpack__(dl_device=(1, 0))
@@ -261,6 +261,7 @@ def test_device_frames_come_and_go_by_dlpack(plan, fake_gpu, on_cpu):
     fake_gpu.queue(reader).run()
     expected = on_cpu([frame[1:, 2:] for frame in frames], scene_cuts=False)
     np.testing.assert_array_equal(torch.stack(tensors), expected)
+    session.close()  # only now, since it would finish the work that the reader must wait for
     gc.collect()
     held = fake_gpu.leaks()
     del tensors
