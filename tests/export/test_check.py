@@ -63,11 +63,11 @@ def test_shipped_fp16_passes_and_admits_to_fp32_on_a_cpu(command, stacks):
 def test_stale_state_fails_even_when_the_frames_agree(check, deaf, monkeypatch):
     step = OnnxStream.step
 
-    def stale_step(stream, window, *, first):
-        if not first:
+    def stale_step(stream, planned, strength):
+        if not planned.first:
             stream.oldest = getattr(stream, "oldest", stream.read("detail").copy())
             stream._outputs["detail"].update_inplace(stream.oldest)
-        return step(stream, window, first=first)
+        return step(stream, planned, strength)
 
     monkeypatch.setattr(OnnxStream, "step", stale_step)
     report = check(deaf[0], checkpoint=deaf[1])
@@ -157,9 +157,10 @@ def test_damaged_graph_fails_with_no_checkpoint(check, small_onnx):
 def test_state_that_crosses_the_cut_fails(check, small_onnx, monkeypatch):
     step, started = OnnxStream.step, []
 
-    def never_again(stream, window, *, first):
-        started.append(first)
-        return step(stream, window, first=len(started) == 1)
+    def never_again(stream, planned, strength):
+        started.append(planned.first)
+        planned.first = len(started) == 1
+        return step(stream, planned, strength)
 
     monkeypatch.setattr(OnnxStream, "step", never_again)
     report = check(small_onnx, "--frames", 16)
