@@ -75,17 +75,17 @@ def test_only_blended_frames_have_ghosts_and_they_keep_their_brightness():
     rng = np.random.default_rng(0)
     cameras = [random_camera(rng, blurs=True) for _ in range(200)]
     blended = [camera for camera in cameras if camera.subframes]
-    assert 30 < len(blended) < 60
+    assert 52 < len(blended) < 82  # a third
     for camera in blended:
         black, grey, white = camera.to_light(np.uint8([[0, 100, 200]]))[0]
         assert grey == pytest.approx((black + white) / 2) and not camera.noise
 
 
-def test_most_shutters_are_short():
+def test_half_of_the_shutters_are_short():
     rng = np.random.default_rng(0)
     cameras = [random_camera(rng, blurs=True) for _ in range(300)]
     exposures = [camera.exposure for camera in cameras if not camera.subframes]
-    assert min(exposures) < 0.15 and 0.25 < np.median(exposures) < 0.45 and max(exposures) > 0.9
+    assert min(exposures) < 0.15 and 0.4 < np.median(exposures) < 0.6 and max(exposures) > 0.9
 
 
 def test_some_cut_outs_are_only_thin_shapes():
