@@ -13,14 +13,13 @@ import numpy as np
 import skimage.data
 from default_quality import RATE, decoded, encode
 
-from mtu_video._command.run import run
 from mtu_video._jobs.job import Job
 from mtu_video._jobs.pipeline import WARM_UP, Span
 from mtu_video._jobs.segments import SegmentWriter
 from mtu_video._read.opening import open_source
 from mtu_video._read.source import Excerpt
 from mtu_video._workers.spans import divided
-from video import ffmpeg
+from video import ffmpeg, run_in_this_process
 
 FRAMES, WIDTH, HEIGHT = 600, 320, 180
 LONG_FRAMES = 30_000  # At this length, two workers get nearly their most spans.
@@ -78,7 +77,7 @@ def measure_upkeep(clip: Path) -> None:
 
     began, output = time.perf_counter(), clip.with_name("out.mp4")
     with timed(Job, "begin"), timed(SegmentWriter, "_store"), timed(Job, "end"):
-        run([str(clip)], str(output), overwrite=True, threads=1)
+        run_in_this_process(clip, "-o", output, "--overwrite", "--threads", 1)
     print(f"Saving and joining take {sum(spent) / (time.perf_counter() - began):.1%} of a run.")
 
 
@@ -101,7 +100,8 @@ def measure_reaching(folder: Path) -> None:
 
 def compare_size(clip: Path) -> None:
     output = clip.with_name("out.mp4")
-    run([str(clip)], str(output), overwrite=True, crf=18, scale="0.125", strength="0")
+    unchanged = ("--scale", 0.125, "--strength", 0)
+    run_in_this_process(clip, "-o", output, "--overwrite", "--crf", 18, *unchanged)
     plain = encode(decoded(clip), clip.with_name("plain.mp4"), "libx264", {"crf": "18"})
     print(f"Size against x264 left to itself: {output.stat().st_size / plain.stat().st_size:.3f}")
 

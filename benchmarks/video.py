@@ -5,9 +5,11 @@ import sys
 import tempfile
 from pathlib import Path
 
+import typer
 from timing import print_race, race
 
 from mtu_runtime._core.platform import peak_memory
+from mtu_video._command.run import run
 from mtu_video._jobs.pipeline import BEGINNING, Pipeline, Span
 from mtu_video._jobs.segments import SegmentWriter, encoded_from_beginning, segments_in
 from mtu_video._read.opening import open_source
@@ -20,6 +22,13 @@ CRF = 12
 
 def ffmpeg(*arguments: object) -> None:
     subprocess.run(["ffmpeg", "-v", "error", "-y", *map(str, arguments)], check=True)
+
+
+def run_in_this_process(*arguments: object) -> None:
+    """Runs mtu-run here, where its parts can be timed and its memory read."""
+    app = typer.Typer()
+    app.command()(run)
+    app([*map(str, arguments)], standalone_mode=False)
 
 
 def make_clip(path: Path, size: str, seconds: int) -> Path:
@@ -75,7 +84,5 @@ if __name__ == "__main__":
     if len(sys.argv) == 1:
         main()
     else:
-        from mtu_video._command.run import run
-
-        run([sys.argv[1]], overwrite=True)
+        run_in_this_process(sys.argv[1], "--overwrite")
         print(peak_memory())
