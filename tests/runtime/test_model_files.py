@@ -31,7 +31,8 @@ def load(request):
             warnings.simplefilter("always")
             engine = engine_class(request.param)(path, **options)
         if request.param == "python":
-            engine.notice = "".join(str(each.message) for each in caught)
+            # Written past Engine's refusal of attributes that it does not know.
+            vars(engine)["notice"] = "".join(str(each.message) for each in caught)
         return engine
 
     return open_engine
