@@ -44,13 +44,17 @@ def operator_model(feature_channels: int, detail_channels: int, *, fp16: bool) -
     return graph.finish([*inputs, first_flag()], outputs)
 
 
-def wrong_cells(all_scores: torch.Tensor, displacement: np.ndarray, slack: float) -> int:
-    """Count the cells whose displacement is out of reach, or scores clearly below the best."""
+def right_cells(all_scores: torch.Tensor, displacement: np.ndarray, slack: float) -> torch.Tensor:
+    """Which cells have a displacement that is in reach, and scores nearly as well as the best."""
     dx, dy = torch.from_numpy(displacement.astype(np.int64)).unbind(1)
     in_reach = (dx.abs() <= RADIUS) & (dy.abs() <= RADIUS)
     index = ((dy + RADIUS) * SPAN + dx + RADIUS) * in_reach
     shortfall = all_scores.amax(1) - all_scores.gather(1, index[:, None])[:, 0]
-    return int((~in_reach | (shortfall > slack)).sum())
+    return in_reach & ~(shortfall > slack)
+
+
+def wrong_cells(all_scores: torch.Tensor, displacement: np.ndarray, slack: float) -> int:
+    return int((~right_cells(all_scores, displacement, slack)).sum())
 
 
 def compare(inputs: Inputs, warped: np.ndarray, displacement: np.ndarray) -> tuple[int, int]:

@@ -9,6 +9,7 @@ import pytest
 from mtu_export._checking.sequence import FrameResult, failures
 from mtu_export._checkpoint import save_model
 from mtu_export._graph import IDENTITY, STORED_DIGEST, export_step, metadata_of
+from mtu_export._portable import portable
 from mtu_runtime._core.tolerances import FP16
 from mtu_runtime._onnx.stream import OnnxStream
 from mtu_runtime.internal.plans import SizeRange
@@ -58,6 +59,20 @@ def test_shipped_fp16_passes_and_admits_to_fp32_on_a_cpu(command, stacks):
     command("export", "--stacks", stacks, "--fp16", "-o", "m.onnx")
     report = command("check", "m.onnx", "--frames", 4, "--device", "cpu").out
     assert "an FP16 model, computed in FP32" in report and report.endswith("PASSED\n")
+
+
+def test_a_tie_that_falls_the_other_way_is_no_error(check, tmp_path):
+    model = random_model(2, 6, 1)
+    model.motion_layer[0][0].weight.zero_()  # so that every cell matches every other
+    model.motion_layer[0][0].bias.fill_(1)
+    save_model(model, tmp_path / "tied.safetensors")
+    file = portable(export_step(model, fp16=False))
+    for node in file.graph.node:
+        if node.op_type == "ArgMax":
+            node.attribute.append(onnx.helper.make_attribute("select_last_index", 1))
+    onnx.save(file, tmp_path / "tied.onnx")
+    report = check(tmp_path / "tied.onnx", checkpoint=tmp_path / "tied.safetensors")
+    assert report["passed"] and min(frame["psnr"] for frame in report["runs"][0]["frames"]) > 100
 
 
 def test_stale_state_fails_even_when_the_frames_agree(check, deaf, monkeypatch):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import cycle, pairwise
 
 import numpy as np
 import torch
@@ -11,9 +11,9 @@ from mtu_runtime import Engine
 from mtu_runtime.internal.checking import Tolerances, decibels, state_outputs, steps_of
 from mtu_runtime.internal.model_format import DISPLACEMENT, RESTORED
 
-from .._matching import scores
-from .._model import Mtu, Step
-from .._operator_check import wrong_cells
+from .._matching import Aligner, best_displacement, scores
+from .._model import Mtu, Step, Variant
+from .._operator_check import right_cells, wrong_cells
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,29 @@ class FrameResult:
     max_error: float
     state_snr: dict[str, float]
     wrong_cells: int
+
+
+class _FollowingTies(Aligner):
+    """Takes the exported model's displacement wherever that is as good as PyTorch's own.
+
+    Rounding decides between two nearly equal matches, and either is right. But they warp different
+    pixels, which would otherwise count as an error of the frame.
+    """
+
+    def __init__(self, variant: Variant, slack: float) -> None:
+        self.exported: np.ndarray | None = None  # This step's displacement, from the last match.
+        self._slack = slack
+        self._is_exported = cycle(
+            index == variant.live_matches - 1 for index in range(variant.motion_layers)
+        )
+
+    def match(self, features: torch.Tensor, previous_features: torch.Tensor) -> torch.Tensor:
+        all_scores = scores(features, previous_features)
+        own = best_displacement(all_scores)
+        if not next(self._is_exported) or self.exported is None:
+            return own
+        tied = right_cells(all_scores, self.exported, self._slack)
+        return torch.where(tied[:, None], torch.tensor(self.exported), own)
 
 
 def compare_sequence(
@@ -39,9 +62,11 @@ def compare_sequence(
     names = [name for name in state_outputs(engine) if name != RESTORED]
     exported = steps_of(engine, frames, [*names, DISPLACEMENT] if names else [], scene_cuts=True)
     own_features = torch.empty(0)
-    for (last, step), (restored, outputs) in zip(
-        _steps(model, tensors, cuts), exported, strict=True
-    ):
+    aligner = _FollowingTies(model.variant, tolerances.score_slack)
+    steps = _steps(model, tensors, cuts, aligner)
+    for _, (restored, outputs) in zip(frames, exported, strict=True):
+        aligner.exported = outputs.get(DISPLACEMENT)
+        last, step = next(steps)
         difference = restored - step.state.restored[0].permute(1, 2, 0).numpy()
         expected = {"detail": step.state.detail}
         expected |= {f"features_{index}": value for index, value in enumerate(step.state.features)}
@@ -70,12 +95,12 @@ def compare_sequence(
 
 
 def _steps(
-    model: Mtu, frames: Sequence[torch.Tensor], cuts: Sequence[int]
+    model: Mtu, frames: Sequence[torch.Tensor], cuts: Sequence[int], aligner: Aligner
 ) -> Iterator[tuple[Step, Step]]:
     """Pairs of the last step and this one. A shot's first step is paired with itself."""
     for start, end in pairwise([0, *cuts, len(frames)]):
         last = None
-        for step in model.run_clip(frames[start:end]):
+        for step in model.run_clip(frames[start:end], aligner):
             yield last or step, step
             last = step
 
