@@ -32,7 +32,7 @@ int main() {
       const int stored = header.channels_last ? (channels + 7) / 8 * 8 : channels;
       return size_t{1} * header.rows * header.columns * stored * (header.half ? 2 : 4);
     };
-    const size_t detail_bytes = cell_bytes(details) * kCell * kCell;
+    const size_t detail_bytes = cell_bytes(details) * mtu::kCell * mtu::kCell;
     const size_t move_bytes = 2 * sizeof(int) * rows * columns;
     Operands o{};
     o.rows = rows, o.columns = columns, o.feature_channels = features, o.detail_channels = details;
