@@ -23,7 +23,8 @@ INTERPRETERS = {
 FILES_MADE = {
     "README.md": ["video.preview.html", "video.deblurred.mp4"],
     "docs/preview.md": ["video.preview.html", "report.html"],
-    "docs/video.md": ["trial.mp4", "piped.mkv"],
+    "docs/commands.md": ["trial.mp4"],
+    "docs/video.md": ["piped.mkv", "small.mp4", "fields.mp4"],
     "docs/long-jobs.md": ["restored/2024/video.mp4"],
     "docs/training.md": ["mine.safetensors", "video.deblurred.mp4"],
 }
@@ -43,7 +44,7 @@ def runnable(page):
 @pytest.mark.parametrize("name", [str(p.relative_to(ROOT)) for p in PAGES if runnable(p)])
 def test_commands_and_python_run(tmp_path, name):
     make_video(tmp_path / "video.mp4")
-    write_pairs(tmp_path / "pairs")
+    write_pairs(tmp_path / "pairs", size=(124, 128))  # large enough for the default patch
     if "mtu-export" not in "".join(code for _, code in runnable(ROOT / name)):
         shutil.copy(DEFAULT_MODEL, tmp_path / "engine.onnx")
     path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
