@@ -14,7 +14,7 @@
 namespace mtu::cpu {
 
 // A target receives relu(sum + bias) + skip, where the bias and the skip may be absent. A skip
-// covers the view's area.
+// covers the view's area. With a ReLU, it may be the view itself.
 struct Target {
   View view;
   const float* bias = nullptr;

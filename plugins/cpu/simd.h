@@ -16,6 +16,7 @@
 
 #define MTU_INLINE inline __attribute__((always_inline))
 #define MTU_UNROLL _Pragma("GCC unroll 32")
+#define MTU_NO_UNROLL _Pragma("GCC unroll 1")
 #ifdef __x86_64__
 #define MTU_AVX2 __attribute__((target("avx2,fma,f16c")))
 #else

@@ -37,6 +37,10 @@ struct Area {
   int height() const { return bottom - top; }
   int width() const { return right - left; }
   bool empty() const { return bottom <= top || right <= left; }
+  bool holds(int y, int x) const { return y >= top && y < bottom && x >= left && x < right; }
+  bool holds(Area other) const {
+    return holds(other.top, other.left) && other.bottom <= bottom && other.right <= right;
+  }
   Area grown(int margin) const {
     return {top - margin, left - margin, bottom + margin, right + margin};
   }

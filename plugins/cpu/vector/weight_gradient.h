@@ -2,7 +2,7 @@
 #pragma once
 
 #include "gemm.h"
-#include "winograd_block.h"
+#include "winograd_tile.h"
 
 namespace mtu::cpu {
 namespace {
@@ -11,16 +11,18 @@ namespace {
 struct OverTiles {
   const float* left;
   const float* right;
-  int left_width, right_width, tiles;
-  float* sums;  // rows of right_width
+  Index left_stride, right_stride;  // from one tile to the next
+  int tiles;
+  float* sums;
+  int sums_width;
   bool add;
 
   template <int Rows, int Vectors>
   __attribute__((noinline)) void block(int row, int column) const {
     Block<Rows, Vectors> block;
-    block.add_product(left + row, 1, left_width, right + column, right_width, tiles);
-    float* to = sums + row * right_width + column;
-    add ? block.template write<true>(to, right_width) : block.write(to, right_width);
+    block.add_product(left + row, 1, left_stride, right + column, right_stride, tiles);
+    float* to = sums + row * sums_width + column;
+    add ? block.template write<true>(to, sums_width) : block.write(to, sums_width);
   }
 
   template <int Vectors>
@@ -68,36 +70,30 @@ void weight_gradient_of(int padding, const std::vector<View>& sources,
   static_assert(Tile::kRows == Tile::kColumns);
   constexpr int kSize = Tile::kSize, kSide = Tile::kRows, kStep = Tile::kOutput.width;
   const int inputs = total_channels(sources), outputs = total_channels(gradients);
-  const int width = round_up(inputs, kLanes), columns = round_up(outputs, kLanes);
+  const int width = point_width(sources), columns = point_width(gradients);
   // A few outputs past a whole vector are multiplied the other way round, as rows.
   const int odd = outputs % kLanes <= kLanes / 4 ? outputs % kLanes : 0, even = outputs - odd;
-  const Index in_row = odd_lines(kTilesPerBlock * kSide * width),
-              in_point = odd_lines(kTilesPerBlock * width);
-  const Index out_row = odd_lines(kTilesPerBlock * kStep * columns),
-              out_point = odd_lines(kTilesPerBlock * columns);
+  const Index in_tile = odd_lines(Tile::kPoints * width),
+              out_tile = odd_lines(Tile::kPoints * columns);
   const int turned = (inputs + 3) * columns;
   const Index sum_point = odd_lines(turned + (odd ? round_up(odd, 4) * width : 0));
-  const Scratch memory(kSide * (in_row + out_row + in_point + out_point) +
-                       Tile::kPoints * sum_point);
-  const Rows in_rows{memory.get(), in_row, width}, out_rows{in_rows.row(kSide), out_row, columns};
-  const Rows in{out_rows.row(kSide), in_point, width}, out{in.row(kSide), out_point, columns};
-  float* sums = out.row(kSide);
+  const Scratch memory(kTilesPerBlock * (in_tile + out_tile) + Tile::kPoints * sum_point);
+  const BlockPoints in{memory.get(), in_tile, width}, out{in.at(kTilesPerBlock), out_tile, columns};
+  float* sums = out.at(kTilesPerBlock);
   const Tiling tiling(gradients, Tile::kOutput);
   for (int first = 0; first < tiling.count; first += kTilesPerBlock) {
     const TileBlock block(tiling, first);
-    transform_down<kSide, kSide>(sources, block, kSide, padding, in_rows);
-    transform_down<kSide, kStep>(gradients, block, kStep, 0, out_rows);
-    for (int y = 0; y < kSide; ++y) {
-      transform_across<kSide, kSide>(in_rows.row(y), block, in);
-      transform_across<kSide, kStep>(out_rows.row(y), block, out);
-      for (int x = 0; x < kSide; ++x) {
-        float* to = sums + (y * kSide + x) * sum_point;
-        OverTiles{in.row(x), out.row(x), width, columns, block.tiles, to, first > 0}.multiply(
-            0, inputs, even);
-        if (!odd) continue;
-        OverTiles{out.row(x) + even, in.row(x), columns, width, block.tiles, to + turned, first > 0}
-            .multiply(0, odd, inputs);
-      }
+    ToPoints<Tile, kSide, kSide>::run(sources, block, padding, in);
+    ToPoints<Tile, kStep, kStep>::run(gradients, block, 0, out);
+    for (int point = 0; point < Tile::kPoints; ++point) {
+      const float *input = in.at(0, point), *gradient = out.at(0, point);
+      float* to = sums + point * sum_point;
+      OverTiles{input, gradient, in_tile, out_tile, block.tiles, to, columns, first > 0}.multiply(
+          0, inputs, even);
+      if (!odd) continue;
+      OverTiles{gradient + even, input,       out_tile, in_tile,
+                block.tiles,     to + turned, width,    first > 0}
+          .multiply(0, odd, inputs);
     }
   }
   const Index tap_stride = Index{inputs} * outputs;
