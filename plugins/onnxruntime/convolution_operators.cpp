@@ -97,6 +97,7 @@ std::vector<Definition> convolution_operators() {
                               {"Refine", {t, t, t}, {t}, same_size<3, 1, false>},
                               {"RefineAdd", {t, t, t, t}, {t}, same_size<3, 1, true>},
                               {"UpAdd", {t, t, t, t}, {t}, up_add},
+                              {"UpAddInPlace", {t, t, t, t}, {t}, up_add, true},
                               {"Motion", {t, t, t, t}, {t}, motion},
                               {"Restore", {t, f, t, t}, {f}, restore<false>},
                               {"RestoreAndKeep", {t, f, t, t}, {f, t}, restore<true>},

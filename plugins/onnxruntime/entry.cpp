@@ -7,7 +7,7 @@ extern "C" __attribute__((visibility("default"))) OrtStatus* RegisterCustomOps(
   const OrtApi* table = base->GetApi(mtu::ort::kApiVersion);
   if (!table) return nullptr;  // a release this old runs the functions' bodies instead
   try {
-    mtu::ort::add_operators(table, options);
+    mtu::ort::add_operators(base, options);
     return nullptr;
   } catch (const std::exception& error) {
     return mtu::ort::Api(table).CreateStatus(ORT_FAIL, error.what());

@@ -62,12 +62,14 @@ struct Definition {
   const char* name;
   std::vector<Type> inputs, outputs;
   std::function<Kernel(const Constants&)> create;
+  bool overwrites_second_input = false;  // with its first output, where ONNX Runtime can do that
 };
 
 std::vector<Definition> matching_operators();
 std::vector<Definition> convolution_operators();
 std::vector<Definition> fused_operators();
 
-void add_operators(const OrtApi* table, OrtSessionOptions* options);
+// `base` must offer kApiVersion.
+void add_operators(const OrtApiBase* base, OrtSessionOptions* options);
 
 }  // namespace mtu::ort

@@ -1,6 +1,7 @@
 // Presents our definitions to ONNX Runtime as custom operators.
 
 #include <climits>
+#include <cstdio>
 #include <deque>
 #include <map>
 #include <mutex>
@@ -20,6 +21,16 @@ OrtStatus* guarded(const Api& api, Body body) noexcept {
   }
 }
 
+// The first version in which an operator may take an input's memory for its output.
+constexpr uint32_t kAliasVersion = 18;
+
+// GetApi would tell this too, but it prints a complaint when the answer is no.
+bool offers_aliases(const OrtApiBase* base) {
+  unsigned major = 0, minor = 0;
+  std::sscanf(base->GetVersionString(), "%u.%u", &major, &minor);
+  return major > 1 || minor >= kAliasVersion;
+}
+
 struct Instance {
   const Api& api;
   Kernel kernel;
@@ -31,7 +42,7 @@ struct Operator : OrtCustomOp {
 
   static const Operator& of(const OrtCustomOp* op) { return *static_cast<const Operator*>(op); }
 
-  Operator(const Api& functions, Definition defined)
+  Operator(const Api& functions, Definition defined, bool has_aliases)
       : OrtCustomOp{}, api(functions), definition(std::move(defined)) {
     using Op = const OrtCustomOp*;
     version = kApiVersion;
@@ -54,6 +65,14 @@ struct Operator : OrtCustomOp {
       return guarded(instance.api, [&] { instance.kernel(Call(instance.api, context)); });
     };
     KernelDestroy = [](void* instance) { delete static_cast<Instance*>(instance); };
+    if (!definition.overwrites_second_input || !has_aliases) return;
+    version = kAliasVersion;
+    GetAliasMap = [](int** inputs, int** outputs) {
+      static int input = 1, output = 0;
+      *inputs = &input, *outputs = &output;
+      return size_t{1};
+    };
+    ReleaseAliasMap = [](int*, int*) {};
   }
 
   Instance* instantiate(const OrtKernelInfo* info) const {
@@ -70,10 +89,12 @@ struct Operator : OrtCustomOp {
 
 struct Domain {
   Api api;
+  bool has_aliases;
   std::deque<Operator> operators;
   OrtCustomOpDomain* handle;
 
-  explicit Domain(const OrtApi* table) : api(table) {
+  explicit Domain(const OrtApiBase* base)
+      : api(base->GetApi(kApiVersion)), has_aliases(offers_aliases(base)) {
     api.check(api.CreateCustomOpDomain("mtu", &handle));
     add(matching_operators());
     add(convolution_operators());
@@ -82,19 +103,20 @@ struct Domain {
 
   void add(const std::vector<Definition>& definitions) {
     for (const Definition& definition : definitions) {
-      api.check(api.CustomOpDomain_Add(handle, &operators.emplace_back(api, definition)));
+      api.check(
+          api.CustomOpDomain_Add(handle, &operators.emplace_back(api, definition, has_aliases)));
     }
   }
 };
 
 }  // namespace
 
-void add_operators(const OrtApi* table, OrtSessionOptions* options) {
+void add_operators(const OrtApiBase* base, OrtSessionOptions* options) {
   // The domain is never freed, since it must outlive sessions that end after static destructors.
-  static auto& domains = *new std::map<const OrtApi*, Domain>;
+  static auto& domains = *new std::map<const OrtApiBase*, Domain>;
   static std::mutex mutex;
   const std::lock_guard lock(mutex);
-  const Domain& domain = domains.try_emplace(table, table).first->second;
+  const Domain& domain = domains.try_emplace(base, base).first->second;
   domain.api.check(domain.api.AddCustomOpDomain(options, domain.handle));
 }
 

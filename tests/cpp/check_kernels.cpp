@@ -104,14 +104,16 @@ struct Weights {
 };
 
 // Two sources and a skip, into part of a map whose other pixels must stay as they are.
-void check_same_size(int size, Grid grid, int inputs, int outputs, bool half) {
+void check_same_size(int size, Grid grid, int inputs, int outputs, bool half,
+                     bool in_place = false) {
   Map a(grid, inputs, half), b(grid, inputs, half), skip(grid, outputs, half);
-  Map result(grid, outputs, half);
+  Map result = in_place ? skip : Map(grid, outputs, half);
   const Map before = result;
   const Weights w(outputs, 2 * inputs, size, size / 2);
   const View part = result.view().cropped({1, 0, grid.height, grid.width - 1});
   checked.winograd(w.filter, half ? Rounding::kCoarse : Rounding::kFine)
-      ->run({a.view(), b.view()}, {{part, w.bias.floats.data(), true, skip.view()}}, serial);
+      ->run({a.view(), b.view()},
+            {{part, w.bias.floats.data(), true, in_place ? part : skip.view()}}, serial);
   for_samples(grid, outputs, [&](int y, int x, int o) {
     if (y == 0 || x == grid.width - 1) {
       return expect(result.pixel(y, x, o) == before.pixel(y, x, o), "a pixel outside the view");
@@ -264,6 +266,7 @@ int main() {
   // Between them, these counts take every kind of panel at every vector width.
   for (const int outputs : {8, 9, 13, 18, 20, 26, 31, 38, 52}) {
     check_same_size(3, {4, 8}, 9, outputs, false);
+    check_same_size(3, {4, 8}, 9, outputs, false, /*in_place=*/true);
     check_gradients(3, {3, 7}, 9, outputs);
   }
   for (const bool half : {false, true}) {

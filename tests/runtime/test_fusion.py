@@ -5,8 +5,9 @@ import onnx
 import pytest
 from onnx import TensorProto, helper
 
-from mtu_export._graph import export_step
+from mtu_export._graph import export_step, shape_at
 from mtu_runtime import Session
+from mtu_runtime._onnx.backend import open_session
 from mtu_runtime._onnx.model import OnnxModel
 from support.models import DATA, as_type, in_pytorch, panning, psnr, random_model, saved_onnx
 
@@ -14,6 +15,7 @@ VARIANTS = [(1, 5, 0), (4, 9, 0), (3, 5, 0, True)]
 # Each of these would store a full-size map that only the next layer reads.
 UNFUSED = {"Structure", "Context", "CorrelationArgmaxWarp", "SharedWarp", "Merge", "Motion"}
 UNFUSED |= {"Restore", "RestoreAndKeep"}
+UNFUSED |= {"UpAdd"}  # which would store its result beside a skip that nothing reads again
 
 
 def loaded_operators(path, native=True):
@@ -60,6 +62,34 @@ def test_a_map_that_the_file_also_hands_out_is_still_made(value, maker, tmp_path
     model.graph.output.append(helper.make_tensor_value_info(value, TensorProto.FLOAT, None))
     onnx.save(model, tmp_path / "m.onnx")
     assert loaded_operators(tmp_path / "m.onnx") & UNFUSED == {maker}
+
+
+@pytest.mark.parametrize("reader", ["caller", "later layer"])
+def test_a_skip_that_is_read_again_is_not_overwritten(reader, tmp_path):
+    model = export_step(random_model(2, 8, 0), fp16=False)
+    skip = [node for node in model.graph.node if node.op_type == "UpAdd"][1].input[1]
+    if reader == "caller":
+        model.graph.output.append(helper.make_tensor_value_info(skip, TensorProto.FLOAT, None))
+    else:
+        [node for node in model.graph.node if node.op_type == "Merge"][1].input[0] = skip
+    onnx.save(model, tmp_path / "m.onnx")
+    assert loaded_operators(tmp_path / "m.onnx") & UNFUSED == {"UpAdd"}
+
+
+def test_onnx_runtime_gives_an_up_add_the_memory_of_its_skip(small_onnx):
+    model = onnx.load_from_string(OnnxModel(small_onnx, native=True).content())
+    up = next(node for node in model.graph.node if node.op_type == "UpAddInPlace")
+    model.graph.node.append(helper.make_node("Sub", [up.output[0], up.input[1]], ["added"]))
+    model.graph.output.append(helper.make_tensor_value_info("added", TensorProto.FLOAT, None))
+    inputs = {v.name: np.ones(shape_at(v, (16, 16)), np.float32) for v in model.graph.input}
+
+    def added():
+        session = open_session(model.SerializeToString(), native=True)
+        return session.run(["added"], inputs | {"first": np.ones(1, np.int32)})[0]
+
+    assert not added().any()
+    up.op_type = "UpAdd"
+    assert added().any()
 
 
 def test_a_shared_warp_with_another_flag_is_left_alone(tmp_path):

@@ -130,7 +130,7 @@ class OnnxBackend : public Backend {
  public:
   OnnxBackend(const ModelSource& source, const mtu_engine_options& options)
       : model_(source, !options.no_native),
-        table_(open_onnxruntime(options.onnxruntime)),
+        library_(open_onnxruntime(options.onnxruntime)),
         threads_(options.threads) {
     runner();
   }
@@ -164,7 +164,7 @@ class OnnxBackend : public Backend {
     const auto destroy = [process](OnnxRunner* runner) {
       if (process == getpid()) delete runner;  // See Note [Fork].
     };
-    const std::shared_ptr<OnnxRunner> made(new OnnxRunner(table_, model_, threads_), destroy);
+    const std::shared_ptr<OnnxRunner> made(new OnnxRunner(library_, model_, threads_), destroy);
     const std::lock_guard again(process_mutex());
     if (auto live = process == process_ ? live_.lock() : nullptr) return live;
     process_ = process;
@@ -173,7 +173,7 @@ class OnnxBackend : public Backend {
   }
 
   const OnnxModel model_;
-  const OrtApi* const table_;
+  const OrtApiBase* const library_;
   const int threads_;
   // The streams own the runner, so that its pool of memory is freed when the last one closes. While
   // that pool is small the back end keeps the runner too, which saves loading it again.

@@ -18,23 +18,23 @@ __attribute__((constructor)) void turn_telemetry_off() {
 }  // namespace
 
 // The library stays loaded, since its threads may outlive an engine.
-const OrtApi* open_onnxruntime(const char* chosen) {
+const OrtApiBase* open_onnxruntime(const char* chosen) {
   const std::string path = chosen && *chosen ? chosen : platform::variable("MTU_ONNXRUNTIME");
   const std::vector<std::string> usual = platform::library_names("onnxruntime", 1);
   std::string reason;
-  const auto first_of = [&](const std::vector<std::string>& names) -> const OrtApi* {
+  const auto first_of = [&](const std::vector<std::string>& names) -> const OrtApiBase* {
     for (const std::string& name : names) {
       void* entry = platform::load_symbol(name, "OrtGetApiBase", reason);
       if (!entry) continue;
       const OrtApiBase* base = reinterpret_cast<const OrtApiBase* (*)()>(entry)();
-      if (const OrtApi* table = base->GetApi(ort::kApiVersion)) return table;
+      if (base->GetApi(ort::kApiVersion)) return base;
       reason = std::string("version ") + base->GetVersionString() + " is too old";
     }
     return nullptr;
   };
-  const OrtApi* table = first_of(path.empty() ? usual : std::vector{path});
-  if (!table && path.empty()) table = first_of(onnxruntimes_of_pip());
-  if (table) return table;
+  const OrtApiBase* found = first_of(path.empty() ? usual : std::vector{path});
+  if (!found && path.empty()) found = first_of(onnxruntimes_of_pip());
+  if (found) return found;
   const char* by_pip =
       path.empty() ? ", or install onnxruntime with pip in an active environment" : "";
   throw Error(MTU_NO_LIBRARY, "ONNX Runtime does not load (" + reason +
@@ -42,8 +42,9 @@ const OrtApi* open_onnxruntime(const char* chosen) {
                                   ".");
 }
 
-OnnxRunner::OnnxRunner(const OrtApi* table, const OnnxModel& model, int threads)
-    : api(table), budget(std::make_shared<MemoryBudget>(usable_cores().count)) {
+OnnxRunner::OnnxRunner(const OrtApiBase* library, const OnnxModel& model, int threads)
+    : api(library->GetApi(ort::kApiVersion)),
+      budget(std::make_shared<MemoryBudget>(usable_cores().count)) {
   const OnnxSetup setup = onnx_setup(threads);
   try {
     environment = make(api.ReleaseEnv, api.CreateEnv, OrtLoggingLevel(setup.log_level), "mtu");
@@ -57,7 +58,7 @@ OnnxRunner::OnnxRunner(const OrtApi* table, const OnnxModel& model, int threads)
     for (const OnnxSetup::Entry* entry = setup.entries; entry->key; ++entry) {
       api.check(api.AddSessionConfigEntry(options.get(), entry->key, entry->value));
     }
-    if (model.native()) ort::add_operators(table, options.get());
+    if (model.native()) ort::add_operators(library, options.get());
     session = make(api.ReleaseSession, api.CreateSessionFromArray, environment.get(),
                    model.bytes().data(), model.bytes().size(), options.get());
   } catch (const ort::Failure& failure) {

@@ -13,11 +13,11 @@ template <typename Object>
 using Owned = std::unique_ptr<Object, void (*)(Object*)>;
 
 // Loads ONNX Runtime from the path `chosen`, or from the usual places if that is null.
-const OrtApi* open_onnxruntime(const char* chosen);
+const OrtApiBase* open_onnxruntime(const char* chosen);
 
 // ONNX Runtime's session, with its threads and its pool of working memory.
 struct OnnxRunner {
-  OnnxRunner(const OrtApi* table, const OnnxModel& model, int threads);
+  OnnxRunner(const OrtApiBase* library, const OnnxModel& model, int threads);
 
   // Calls create(arguments..., &object), and owns the object.
   template <typename Object, typename Create, typename... Arguments>

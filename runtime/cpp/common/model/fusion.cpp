@@ -1,5 +1,6 @@
 // Each rule makes a node compute one of its inputs for itself, which is right whatever else the
-// graph holds. The nodes that nothing needs any more are then dropped.
+// graph holds. The nodes that nothing needs any more are then dropped. Last, each UpAdd that is the
+// last to read its skip is told to write over it.
 
 #include "fusion.h"
 
@@ -122,6 +123,27 @@ class Fuser {
   std::map<Name, Warp> warps_;
 };
 
+// Whether every other reader of an UpAdd's skip must finish before the UpAdd can start. `read` has
+// an entry for each reader of each value.
+bool reads_skip_last(const Node& up, const std::vector<Node*>& nodes,
+                     const std::multiset<Name>& read) {
+  std::map<Name, const Node*> makers;
+  for (const Node* node : nodes) {
+    for (const Name output : node->outputs) makers[output] = node;
+  }
+  const Name skip = up.inputs[1];
+  std::set<const Node*> earlier;
+  size_t readers = 1;
+  for (Names needed = {up.inputs[0]}; !needed.empty();) {
+    const auto maker = makers.find(needed.back());
+    needed.pop_back();
+    if (maker == makers.end() || !earlier.insert(maker->second).second) continue;
+    for (const Name input : maker->second->inputs)
+      needed.push_back(input), readers += input == skip;
+  }
+  return makers.count(skip) && readers == read.count(skip);
+}
+
 }  // namespace
 
 Calls calls_in(std::string_view graph) {
@@ -158,7 +180,7 @@ std::string fused_graph(std::string_view graph) {
   // Every reader counts, wherever it stands, since ONNX Runtime also takes nodes out of order.
   for (const Node& node : nodes) read.insert(node.inputs.begin(), node.inputs.end());
   const auto is_read = [&](Name value) { return read.count(value) > 0; };
-  std::vector<const Node*> kept;
+  std::vector<Node*> kept;
   for (auto node = nodes.rbegin(); node != nodes.rend(); ++node) {
     if (node->domain == kDomain &&
         std::none_of(node->outputs.begin(), node->outputs.end(), is_read)) {
@@ -170,6 +192,11 @@ std::string fused_graph(std::string_view graph) {
       node->outputs = {node->outputs[1]};
     }
     kept.push_back(&*node);
+  }
+  for (Node* node : kept) {
+    if (node->is("UpAdd", 4) && reads_skip_last(*node, kept, read)) {
+      node->become("UpAddInPlace", {node->inputs});
+    }
   }
   for (auto node = kept.rbegin(); node != kept.rend(); ++node) (*node)->append_to(result);
   return result;
