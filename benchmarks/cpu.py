@@ -1,4 +1,4 @@
-"""Session.push for MTU2, beside the stock engines running its convolutions alone.
+"""Session.push for MTU2, beside the stock engines running its convolutions alone or a whole step.
 
 Needs `pip install --no-deps openvino`, which leaves out its telemetry package.
 """
@@ -66,10 +66,11 @@ def main(
             path.write_bytes(export_step(model, fp16=path == fp16).SerializeToString())
         push = partial(pushing, width=width, height=height, threads=threads)
         runners = {
-            "Session.push, FP32 file": push(fp32),
             "Session.push, FP16 file": push(fp16),
+            "Session.push, FP32 file": push(fp32),
             "ONNX Runtime": stock.in_onnxruntime(model, width, height, threads),
-            **stock.in_openvino(model, width, height, threads),
+            **stock.in_openvino(model, width, height, threads, whole=False),
+            **stock.in_openvino(model, width, height, threads, whole=True),
         }
         if slow:
             runners["PyTorch"] = stock.in_pytorch(model, width, height, threads)

@@ -1,4 +1,4 @@
-"""The stock engines, running MTU's convolutions alone."""
+"""The stock engines, running MTU's convolutions alone, or a whole step of the portable file."""
 
 import statistics
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from torch import Tensor
 from mtu_export._graph import export_step, shape_at
 from mtu_export._matching import Aligner
 from mtu_export._model import Mtu
+from mtu_export._portable import portable
 
 # isort: split
 import onnxruntime  # It must follow mtu_runtime, which turns its telemetry off.
@@ -42,6 +43,16 @@ def _convolutions_alone(model: Mtu, width: int, height: int) -> tuple[bytes, dic
     return onnx.inliner.inline_local_functions(exported).SerializeToString(), inputs
 
 
+def _whole_step(model: Mtu, width: int, height: int) -> tuple[bytes, dict[str, np.ndarray]]:
+    """What `mtu-export --portable --size` writes, and inputs for a step inside a clip."""
+    exported, rng = (
+        portable(export_step(model, fp16=False), (height, width)),
+        np.random.default_rng(0),
+    )
+    inputs = {v.name: rng.random(shape_at(v, (0, 0)), np.float32) for v in exported.graph.input}
+    return exported.SerializeToString(), inputs | {"first": np.zeros(1, np.int32)}
+
+
 def in_onnxruntime(model: Mtu, width: int, height: int, threads: int) -> Runner:
     content, inputs = _convolutions_alone(model, width, height)
     options = onnxruntime.SessionOptions()
@@ -50,11 +61,13 @@ def in_onnxruntime(model: Mtu, width: int, height: int, threads: int) -> Runner:
     return lambda: session.run(None, inputs)
 
 
-def in_openvino(model: Mtu, width: int, height: int, threads: int) -> dict[str, Runner]:
+def in_openvino(
+    model: Mtu, width: int, height: int, threads: int, *, whole: bool
+) -> dict[str, Runner]:
     """Runners in FP32, and in BF16 where the CPU has it, named for the instructions they use."""
     import openvino
 
-    content, inputs = _convolutions_alone(model, width, height)
+    content, inputs = (_whole_step if whole else _convolutions_alone)(model, width, height)
     core = openvino.Core()
     runners: dict[str, Runner] = {}
     has_bf16 = "BF16" in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
@@ -71,7 +84,7 @@ def in_openvino(model: Mtu, width: int, height: int, threads: int) -> dict[str, 
             for note in notes
             if note["layerType"].astype(str) == "Convolution"
         )
-        runners[f"OpenVINO, {precision}, {kernel}"] = partial(
+        runners[f"OpenVINO{', whole step' if whole else ''}, {precision}, {kernel}"] = partial(
             compiled.create_infer_request().infer, inputs, share_inputs=True, share_outputs=True
         )
     return runners

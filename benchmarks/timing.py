@@ -24,7 +24,7 @@ def race(
 def print_race(seconds: Mapping[str, float]) -> None:
     ours = next(iter(seconds.values()))
     for name, taken in seconds.items():
-        print(f"  {name:46}{1000 * taken:9.1f} ms{taken / ours:8.2f}x")
+        print(f"  {name:52}{1000 * taken:9.1f} ms{taken / ours:8.2f}x")
 
 
 def texture(width: int, height: int) -> np.ndarray:
