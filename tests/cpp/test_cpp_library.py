@@ -100,7 +100,9 @@ def test_threads_strides_and_tile_edges_under_the_sanitizers(
     program, tmp_path, variant, fp16, size, count, dtype
 ):
     model = saved_onnx(random_model(*variant), tmp_path / "m.onnx", fp16=fp16)
-    frames = as_type(panning(count + 1, *size), dtype)
+    # A photograph has nearly equal matches, between which the two builds may choose differently.
+    noise = np.random.default_rng(0).integers(0, 256, (size[0], size[1] + 4 * count, 3), np.uint8)
+    frames = as_type([noise[:, 4 * i :][:, : size[1]].copy() for i in range(count + 1)], dtype)
     unit = 1e-3 if dtype == np.float32 else max(np.iinfo(dtype).max * 1e-3, 1)
     # The sanitized build optimises less, so it rounds differently.
     np.testing.assert_allclose(
