@@ -10,8 +10,8 @@ import skimage.data
 from mtu_export._checkpoint import load_model
 from mtu_runtime import Session
 from mtu_runtime._commands.launching import run_command
+from mtu_train._scoring.checkpoints import exported
 from mtu_train._scoring.metrics import psnr
-from mtu_train._scoring.restoring import exported
 from mtu_train._synthesis.camera import Camera
 from mtu_train._synthesis.filming import Layer, film, random_path
 

@@ -57,17 +57,17 @@ def best_displacement(all_scores: Tensor) -> Tensor:
     return torch.stack([best % SPAN, best // SPAN], 1) - RADIUS
 
 
-def warp(source: Tensor, displacement: Tensor, cell: int = CELL) -> Tensor:
+def warp(source: Tensor, displacement: Tensor) -> Tensor:
     """Copy whole cells of `source` from where `displacement` points, or zeros from outside."""
     batch, channels, height, width = source.shape
-    cells_across = width // cell
-    dx, dy = displacement.long().repeat_interleave(cell, 2).unbind(1)
+    cells_across = width // CELL
+    dx, dy = displacement.long().repeat_interleave(CELL, 2).unbind(1)
     x = torch.arange(cells_across, device=source.device) + dx
-    y = torch.arange(height, device=source.device)[:, None] + cell * dy
+    y = torch.arange(height, device=source.device)[:, None] + CELL * dy
     inside = (x >= 0) & (x < cells_across) & (y >= 0) & (y < height)
     sample = torch.arange(batch, device=source.device)[:, None, None]
     index = ((sample * height + y) * cells_across + x) * inside
-    runs = source.permute(0, 2, 3, 1).reshape(-1, cell * channels)
+    runs = source.permute(0, 2, 3, 1).reshape(-1, CELL * channels)
     copied = runs.index_select(0, index.flatten()) * inside.reshape(-1, 1)
     return copied.reshape(batch, height, width, channels).permute(0, 3, 1, 2)
 

@@ -3,7 +3,7 @@
 from ._checkpoint import checkpoint_file, load_model, save_model
 from ._checkpoint_files import require_right_crc
 from ._graph import export_step, weights_digest
-from ._matching import RADIUS, SPAN, Aligner, best_displacement, normalise, scores_in_margin, warp
+from ._matching import RADIUS, SPAN, Aligner, best_displacement, normalise, scores_in_margin
 from ._model import Mtu, Stack, State, Variant, window_at
 
 __all__ = [
@@ -22,7 +22,6 @@ __all__ = [
     "require_right_crc",
     "save_model",
     "scores_in_margin",
-    "warp",
     "weights_digest",
     "window_at",
 ]

@@ -1,19 +1,24 @@
 import json
+import sys
 from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
 import skimage.data
+import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
+from mtu_export._matching import warp
 from mtu_train._scoring import metrics
 from mtu_train._scoring.feature_matches import MatchCounter, summary
 from mtu_train._scoring.on_video import ScoredVideo, quick_gain, video_report
 from mtu_train._scoring.references import aligned_reference
+from mtu_train._scoring.restoring import motion_scores
 from support.media import write_frames
 from support.models import panning, saved_onnx
 from support.pairs import write_pairs
+from support.tools import execute
 
 
 def test_metrics_agree_with_scikit_image():
@@ -44,6 +49,30 @@ def test_eval_scores_a_checkpoint_and_its_export_alike(command, small_model, sma
         assert first[row] == pytest.approx(second[row], abs=0.01)
     assert first["motion_compensated"]["psnr"] > first["motion_unaligned"]["psnr"]
     assert "aligned PSNR" in command("evaluate", "pairs").out
+
+
+def test_motion_is_scored_by_the_networks_own_warp():
+    earlier = panning(1, 48, 64)[0] / np.float32(255)
+    moves = np.random.default_rng(0).integers(-10, 11, (1, 2, 12, 16), np.int32)
+    warped = warp(torch.from_numpy(earlier[None]).permute(0, 3, 1, 2), torch.from_numpy(moves))
+    assert motion_scores(warped[0].permute(1, 2, 0).numpy(), earlier, moves)["psnr"] == 100
+
+
+def test_only_checkpoints_need_pytorch(tmp_path):
+    def evaluate_without(modules, *arguments):
+        script = (
+            f"import sys; sys.modules.update(dict.fromkeys({modules})); sys.stderr = sys.stdout\n"
+            "from mtu_train._scripts import evaluate\n"
+            "try: evaluate()\nexcept SystemExit: pass"
+        )
+        return execute(sys.executable, "-c", script, *arguments).decode()
+
+    heavy, pairs = ["torch", "onnx", "safetensors"], write_pairs(tmp_path / "pairs")
+    write_frames(tmp_path / "v.mkv", panning(4, 64, 80), "-c:v", "ffv1")
+    assert "compensated" in evaluate_without(heavy, pairs, "--stacks", "2")
+    assert "unsharp" in evaluate_without(heavy, tmp_path / "v.mkv", "--stacks", "1").lower()
+    assert "with its [export] extra" in evaluate_without(heavy, "mtu2", pairs)
+    assert "with its [eval] extra" in evaluate_without([*heavy, "cv2"], pairs)
 
 
 def test_linked_clips_are_scored_once(command, small_onnx):

@@ -52,8 +52,13 @@ def _with_version(command: Callable[..., Any]) -> Callable[..., Any]:
     return extended
 
 
-def launch(module: str, function: str, is_pattern: _NameTest = _never) -> None:
-    """Run the command of that name. `is_pattern` tells which arguments keep their wildcards."""
+def launch(
+    module: str, function: str, is_pattern: _NameTest = _never, extra: str = "export"
+) -> None:
+    """Run the command of that name, which `extra` installs the packages for.
+
+    `is_pattern` tells which arguments keep their wildcards.
+    """
     write_utf8()
     _tell_version(sys.argv[1:] == ["--version"])  # answered early, so that it needs no PyTorch
     try:
@@ -62,7 +67,7 @@ def launch(module: str, function: str, is_pattern: _NameTest = _never) -> None:
         if error.name not in _EXTRA_MODULES:
             raise
         notice(
-            f"error: This command needs {error.name}. Install mtu-deblur with its [export] extra."
+            f"error: This command needs {error.name}. Install mtu-deblur with its [{extra}] extra."
         )
         sys.exit(1)
     except KeyboardInterrupt:

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import cv2
 import torch
 
 from mtu_runtime import DeviceError
 from mtu_runtime.internal.commands import Device
+
+from .threads import opencv_threads, threads_set
 
 
 def torch_device(device: Device, gpu: int) -> torch.device:
@@ -23,12 +24,5 @@ def torch_device(device: Device, gpu: int) -> torch.device:
 
 @contextmanager
 def limited_threads(count: int | None) -> Iterator[None]:
-    """PyTorch and OpenCV each have one setting for the whole process, so both are put back."""
-    in_pytorch, in_opencv = torch.get_num_threads(), cv2.getNumThreads()
-    torch.set_num_threads(count or in_pytorch)
-    cv2.setNumThreads(count or in_opencv)
-    try:
+    with threads_set(count, torch.get_num_threads, torch.set_num_threads), opencv_threads(count):
         yield
-    finally:
-        torch.set_num_threads(in_pytorch)
-        cv2.setNumThreads(in_opencv)

@@ -3,12 +3,12 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from mtu_export.internal import Mtu, load_model
 from mtu_runtime import Engine, MtuError
 from mtu_runtime.internal.commands import (
     Device,
@@ -30,9 +30,12 @@ from mtu_video.internal import Excerpt, parse_excerpt
 from .._material.pairs import PairedClip, is_plain_clip, read_image
 from .._scoring.on_pairs import checked_pairs, pairs_report
 from .._scoring.on_video import ScoredVideo, video_report
-from .._scoring.restoring import exported
+from .._scoring.restoring import restore_in_engine
 from .._scoring.tables import pairs_lines, video_lines
-from .devices import limited_threads, torch_device
+from .threads import opencv_threads
+
+if TYPE_CHECKING:
+    from .scored_checkpoint import ScoredCheckpoint
 
 _LONG_VIDEO = 1000  # frames
 
@@ -67,29 +70,33 @@ def evaluate(
     # Checkpoints are opened first, so that a wrong name costs no wait.
     given = {str(path): _model_at(path, match_every_stack) for path in paths}
     shipped = {f"--stacks {count}": chosen_model(None, count) for count in stacks or ()}
-    models: Mapping[str, Mtu | Path | None] = {**given, **shipped} or {"shipped": None}
+    models: Mapping[str, ScoredCheckpoint | Path | None] = {**given, **shipped} or {"shipped": None}
     footage = _footage_at(place, parse_excerpt(start, duration))
 
     @contextmanager
-    def engine_for(model: Mtu | Path | None, height: int, width: int) -> Iterator[Engine]:
+    def engine_for(
+        model: "ScoredCheckpoint | Path | None", height: int, width: int
+    ) -> Iterator[Engine]:
         size = frame_options.small_side(height), frame_options.small_side(width)
         with (
-            exported(model) if isinstance(model, Mtu) else nullcontext(model) as file,
+            nullcontext(model) if isinstance(model, Path | None) else model.exported() as file,
             open_engine(file, device, gpu, threads, native=True, size=size) as engine,
         ):
             yield engine
 
-    def report(model: Mtu | Path | None) -> dict[str, Any]:
+    def report(model: "ScoredCheckpoint | Path | None") -> dict[str, Any]:
         if isinstance(footage, ScoredVideo):
             with engine_for(model, *footage.size) as engine:
                 session = engine.session(scale=frame_options.scale, strength=frame_options.strength)
                 return video_report(session, footage)
-        if isinstance(model, Mtu) and frame_options == FrameOptions() and device != Device.webgpu:
-            return pairs_report(model.to(torch_device(device, gpu)), footage, frame_options)
+        suits_pytorch = frame_options == FrameOptions() and device != Device.webgpu
+        if suits_pytorch and not isinstance(model, Path | None):
+            with model.in_pytorch(device, gpu, threads) as restore:
+                return pairs_report(restore, footage)
         with engine_for(model, *read_image(footage[0].sharp[0]).shape[:2]) as engine:
-            return pairs_report(engine, footage, frame_options)
+            return pairs_report(partial(restore_in_engine, engine, frame_options), footage)
 
-    with limited_threads(threads):
+    with opencv_threads(threads):
         reports = {name: report(model) for name, model in models.items()}
     if as_json:
         is_comparison = len(paths) + len(shipped) > 1
@@ -99,11 +106,18 @@ def evaluate(
     print("\n".join(lines({printable(name): report for name, report in reports.items()})))
 
 
-def _model_at(path: Path, match_every_stack: bool) -> Mtu | Path:
+def _model_at(path: Path, match_every_stack: bool) -> "ScoredCheckpoint | Path":
     """A checkpoint's network, or the path of an exported model."""
     if is_plan(path) or path.suffix.lower() == ".onnx":
         return path
-    return load_model(path, match_every_stack=match_every_stack)
+    try:
+        from .scored_checkpoint import ScoredCheckpoint
+    except ModuleNotFoundError as error:
+        raise MtuError(
+            f"Scoring the checkpoint '{path}' needs {error.name}. Install mtu-deblur with its "
+            "[export] extra, or give an ONNX file or --stacks."
+        ) from None
+    return ScoredCheckpoint(path, match_every_stack)
 
 
 def _footage_at(place: Path, excerpt: Excerpt) -> ScoredVideo | list[PairedClip]:

@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from mtu_export.internal import Mtu
-from mtu_runtime import Engine, MtuError
+from mtu_runtime import MtuError
 from mtu_runtime.internal.commands import progress_bar
 from mtu_runtime.internal.model_format import CELL
-from mtu_runtime.internal.sessions import FrameOptions
 
 from .._material.files import checked_size
 from .._material.pairs import PairedClip, find_pairs, read_image
 from .metrics import SSIM_WINDOW
-from .restoring import motion_scores, picture_scores, restore
+from .restoring import Restorer, motion_scores, picture_scores
 
 Scores = dict[str, dict[str, float]]  # by row, then by measure
 
@@ -32,14 +30,12 @@ def checked_pairs(folder: Path) -> list[PairedClip]:
     return clips
 
 
-def pairs_report(
-    model: Mtu | Engine, clips: Sequence[PairedClip], frame_options: FrameOptions
-) -> dict[str, Any]:
+def pairs_report(restore: Restorer, clips: Sequence[PairedClip]) -> dict[str, Any]:
     with progress_bar("frames") as progress:
         task = progress.add_task("Scoring", total=sum(len(clip.sharp) for clip in clips))
         by_clip = defaultdict(list)
         for clip in clips:
-            for scores in _score_clip(model, clip, frame_options):
+            for scores in _score_clip(restore, clip):
                 by_clip[clip.name].append(scores)
                 progress.advance(task)
     every = [scores for frames in by_clip.values() for scores in frames]
@@ -51,13 +47,9 @@ def pairs_report(
     return report
 
 
-def _score_clip(
-    model: Mtu | Engine, clip: PairedClip, frame_options: FrameOptions
-) -> Iterator[Scores]:
+def _score_clip(restore: Restorer, clip: PairedClip) -> Iterator[Scores]:
     earlier = None
-    for result, *paths in zip(
-        restore(model, clip, frame_options), clip.blurry, clip.sharp, strict=True
-    ):
+    for result, *paths in zip(restore(clip), clip.blurry, clip.sharp, strict=True):
         blurry, sharp = (read_image(path) / np.float32(255) for path in paths)
         saved = np.rint(result.frame * 255) / np.float32(255)  # as an 8-bit file would hold it
         scores = {"input": picture_scores(blurry, sharp), "restored": picture_scores(saved, sharp)}

@@ -17,10 +17,10 @@ from .._material.files import checked_size
 from .._material.material import Material
 from .._material.pairs import Image, PairedClip, read_image
 from .._synthesis.footage import Footage
+from .checkpoints import exported
 from .hard_inputs import tensors
 from .metrics import psnr
 from .on_video import ScoredVideo, middle_of, quick_gain
-from .restoring import exported
 
 _MOST_CLIPS, _MOST_FRAMES = 4, 10
 _PAIR_CROP, _VIDEO_CROP = (256, 384), (480, 640)
