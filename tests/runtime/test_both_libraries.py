@@ -6,20 +6,8 @@ import pytest
 from onnxruntime.tools.onnx_model_utils import make_dim_param_fixed
 
 from mtu_runtime import Engine, FrameError, ModelError, MtuError
-from support.libraries import LANGUAGES, engine_class, pushed, restored
+from support.libraries import pushed, restored
 from support.models import as_type, in_pytorch, panning, saved_onnx, two_shots
-
-
-@pytest.fixture(scope="module", params=LANGUAGES)
-def load(request):
-    return engine_class(request.param)
-
-
-@pytest.fixture(scope="module")
-def engine(load, small_onnx):
-    engine = load(small_onnx)
-    yield engine
-    engine.close()
 
 
 @pytest.fixture

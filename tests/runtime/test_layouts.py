@@ -9,21 +9,9 @@ import numpy as np
 import pytest
 
 from mtu_runtime import Engine, FrameError, MtuError
-from support.libraries import LANGUAGES, engine_class, pushed, restored
+from support.libraries import pushed, restored
 from support.models import as_type, panning
 from support.pictures import expected_planes, flat, in_layout, yuv_clip
-
-
-@pytest.fixture(scope="module", params=LANGUAGES)
-def load(request):
-    return engine_class(request.param)
-
-
-@pytest.fixture(scope="module")
-def engine(load, small_onnx):
-    engine = load(small_onnx)
-    yield engine
-    engine.close()
 
 
 def through(engine, frames, **options):

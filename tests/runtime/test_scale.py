@@ -10,13 +10,8 @@ import skimage.data
 
 from mtu_runtime import MtuError, Session
 from mtu_video._pixels.auto_scale import choose_scale
-from support.libraries import LANGUAGES, engine_class, restored
+from support.libraries import restored
 from support.models import as_type, panning
-
-
-@pytest.fixture(scope="module", params=LANGUAGES)
-def load(request):
-    return engine_class(request.param)
 
 
 def enlarged(change, height, width):
