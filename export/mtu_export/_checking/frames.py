@@ -5,15 +5,14 @@ from itertools import islice
 import numpy as np
 
 from mtu_runtime.internal.checking import SceneCuts, host_frame, made_up_tiles, thumbnail_of, tiled
-from mtu_runtime.internal.sessions import padded_side
+from mtu_runtime.internal.sessions import padded_to_cells
 from mtu_video.internal import Excerpt, open_source, to_rgb
 
 
 def frames_of(video: str, count: int) -> list[np.ndarray]:
     with open_source(video, Excerpt()) as source:
         pictures = [*map(to_rgb, islice(source.frames(), count))]
-    padding = [(0, padded_side(side) - side) for side in pictures[0].shape[:2]]
-    return [np.pad(picture, [*padding, (0, 0)], "edge") / np.float32(65535) for picture in pictures]
+    return [padded_to_cells(picture) / np.float32(65535) for picture in pictures]
 
 
 def made_up_frames(height: int, width: int, count: int) -> list[np.ndarray]:

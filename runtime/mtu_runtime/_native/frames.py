@@ -142,6 +142,12 @@ def padded_side(side: int) -> int:
     return side + -side % CELL
 
 
+def padded_to_cells(picture: np.ndarray) -> np.ndarray:
+    """An H×W×C picture with its edges repeated, as a session pads it for the model."""
+    padding = [(0, padded_side(side) - side) for side in picture.shape[:2]]
+    return np.pad(picture, [*padding, (0, 0)], "edge")
+
+
 def check_size(width: int, height: int) -> None:
     if not (1 <= width <= LONGEST_SIDE and 1 <= height <= LONGEST_SIDE):
         raise FrameError(

@@ -1,7 +1,7 @@
 """Frames and sessions, beyond the public interface."""
 
 from .._native.frame_options import FrameOptions
-from .._native.frames import check_size, padded_side
+from .._native.frames import check_size, padded_side, padded_to_cells
 from .._native.scene_cuts import scene_cuts_in
 from .._native.stillness import skipped_frames
 from .._session.engine_info import EngineInfo
@@ -12,6 +12,7 @@ __all__ = [
     "FrameOptions",
     "check_size",
     "padded_side",
+    "padded_to_cells",
     "prepare_session",
     "scene_cuts_in",
     "skipped_frames",

@@ -11,9 +11,10 @@ import numpy as np
 import torch
 
 from mtu_export.internal import Mtu, export_step
+from mtu_runtime.internal.sessions import padded_to_cells
 
 from .._material.pairs import PairedClip, read_image
-from .restoring import Restored, padded
+from .restoring import Restored
 
 
 def restore_in_pytorch(model: Mtu, clip: PairedClip) -> Iterator[Restored]:
@@ -21,7 +22,7 @@ def restore_in_pytorch(model: Mtu, clip: PairedClip) -> Iterator[Restored]:
 
     @lru_cache(5)
     def tensor(index: int) -> torch.Tensor:
-        picture = padded(read_image(clip.blurry[index]) / np.float32(255))
+        picture = padded_to_cells(read_image(clip.blurry[index]) / np.float32(255))
         return torch.from_numpy(picture[None]).permute(0, 3, 1, 2).to(model.out.weight.device)
 
     for step in model.run_stream(tensor, len(clip.blurry)):

@@ -8,7 +8,7 @@ import numpy as np
 from mtu_runtime import Engine
 from mtu_runtime.internal.checking import steps_of
 from mtu_runtime.internal.model_format import CELL, DISPLACEMENT
-from mtu_runtime.internal.sessions import FrameOptions
+from mtu_runtime.internal.sessions import FrameOptions, padded_to_cells
 
 from .._material.pairs import PairedClip, read_image
 from .._material.training_clip import Floats
@@ -57,13 +57,7 @@ def motion_scores(
     return {"psnr": psnr(moved, target), "ssim": ssim(moved, target)}
 
 
-def padded(picture: Floats) -> Floats:
-    """The picture with its edges repeated, up to a whole number of cells."""
-    height, width = picture.shape[:2]
-    return np.pad(picture, [(0, -height % CELL), (0, -width % CELL), (0, 0)], "edge")
-
-
 def _cell_means(picture: Floats) -> Floats:
-    whole = padded(picture)
+    whole = padded_to_cells(picture)
     means: Floats = whole.reshape(len(whole) // CELL, CELL, -1, CELL, 3).mean((1, 3))
     return means
