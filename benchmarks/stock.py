@@ -38,19 +38,19 @@ def _convolutions_alone(model: Mtu, width: int, height: int) -> tuple[bytes, dic
                     value.name, 1, shape_at(value, (height, width))
                 )
                 value.CopyFrom(fixed)
-    rng = np.random.default_rng(0)
-    inputs = {value.name: rng.random(shape_at(value, (0, 0)), np.float32) for value in graph.input}
-    return onnx.inliner.inline_local_functions(exported).SerializeToString(), inputs
+    return onnx.inliner.inline_local_functions(exported).SerializeToString(), _inputs_for(graph)
 
 
 def _whole_step(model: Mtu, width: int, height: int) -> tuple[bytes, dict[str, np.ndarray]]:
     """What `mtu-export --portable --size` writes, and inputs for a step inside a clip."""
-    exported, rng = (
-        portable(export_step(model, fp16=False), (height, width)),
-        np.random.default_rng(0),
-    )
-    inputs = {v.name: rng.random(shape_at(v, (0, 0)), np.float32) for v in exported.graph.input}
-    return exported.SerializeToString(), inputs | {"first": np.zeros(1, np.int32)}
+    exported = portable(export_step(model, fp16=False), (height, width))
+    inputs = _inputs_for(exported.graph) | {"first": np.zeros(1, np.int32)}
+    return exported.SerializeToString(), inputs
+
+
+def _inputs_for(graph: onnx.GraphProto) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    return {value.name: rng.random(shape_at(value, (0, 0)), np.float32) for value in graph.input}
 
 
 def in_onnxruntime(model: Mtu, width: int, height: int, threads: int) -> Runner:

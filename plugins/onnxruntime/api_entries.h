@@ -84,10 +84,10 @@
   X(18, OrtStatus*, KernelComputeV2, (void*, OrtKernelContext*))                                   \
   X(19, OrtStatus*, InferOutputShapeFn, (const OrtCustomOp*, OrtShapeInferContext*))               \
   X(20, int, GetStartVersion, (const OrtCustomOp*))                                                \
-  X(21, int, GetEndVersion, (const OrtCustomOp*)) \
-  X(22, size_t, GetMayInplace, (int**, int**)) \
-  X(23, void, ReleaseMayInplace, (int*, int*)) \
-  X(24, size_t, GetAliasMap, (int**, int**)) \
+  X(21, int, GetEndVersion, (const OrtCustomOp*))                                                  \
+  X(22, size_t, GetMayInplace, (int**, int**))                                                     \
+  X(23, void, ReleaseMayInplace, (int*, int*))                                                     \
+  X(24, size_t, GetAliasMap, (int**, int**))                                                       \
   X(25, void, ReleaseAliasMap, (int*, int*))
 
 // X(type, name, value)
