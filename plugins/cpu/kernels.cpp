@@ -15,4 +15,11 @@ const Kernels& kernels() {
   return baseline_kernels;
 }
 
+Rounding rounding_for(bool half, int channels) {
+  // With fewer, some cells' features are nearly all zero, and rounding would choose their matches.
+  constexpr int kLeastForWords = 24;
+  if (!half) return Rounding::kFine;
+  return channels >= kLeastForWords && has_fast_words() ? Rounding::kWords : Rounding::kCoarse;
+}
+
 }  // namespace mtu::cpu

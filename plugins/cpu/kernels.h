@@ -40,7 +40,11 @@ class StridedConvolution {
 };
 
 // A convolution is faster if it may round about as much as FP16 storage does.
-enum class Rounding { kFine, kCoarse };
+// With kWords it may also multiply 16-bit integers, which rounds ten times as much.
+enum class Rounding { kFine, kCoarse, kWords };
+
+// The fastest way that suits an FP16 or an FP32 file on this CPU, for maps of this many channels.
+Rounding rounding_for(bool half, int channels);
 
 struct Kernels {
   const char* name;
@@ -48,7 +52,7 @@ struct Kernels {
   // Makes a convolution of stride 1 and size 2, 3 or 5.
   std::unique_ptr<Convolution> (*winograd)(const Filter& filter, Rounding rounding);
   std::unique_ptr<StridedConvolution> (*strided)(const Filter& filter, const float* bias,
-                                                 int stride);
+                                                 int stride, Rounding rounding);
 
   // Fills row y from a line of each channel, in the view's precision. Further channels are zero.
   void (*interleave)(const char* const* lines, int channels, const View& to, int y);
@@ -58,7 +62,7 @@ struct Kernels {
 
   // Writes each cell's best displacement: a plane of dx, then one of dy.
   void (*match)(const Planes& features, const Planes& previous, int32_t* displacement,
-                const Parallel& parallel);
+                Rounding rounding, const Parallel& parallel);
 
   // Writes the gradient of a Winograd convolution's weights: size x size x inputs x outputs floats.
   void (*weight_gradient)(int size, int padding, const std::vector<View>& sources,

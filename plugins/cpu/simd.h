@@ -19,6 +19,9 @@
 #define MTU_NO_UNROLL _Pragma("GCC unroll 1")
 #ifdef __x86_64__
 #define MTU_AVX2 __attribute__((target("avx2,fma,f16c")))
+#if __has_include(<avxvnniintrin.h>)  // from GCC 11 and Clang 12
+#define MTU_KNOWS_AVX_VNNI
+#endif
 #else
 #define MTU_AVX2
 #endif
@@ -53,8 +56,23 @@ inline bool has_avx512() {
       has_avx2() && supports(0, kParts, 0xe6) && !std::getenv("MTU_NO_AVX512");
   return found;
 }
+
+// Whether the chosen kernels can multiply 16-bit integers with VNNI, at twice the rate of floats.
+inline bool has_fast_words() {
+  static const bool found = [] {
+    unsigned a, b, c, d;
+    if (!has_avx2() || std::getenv("MTU_NO_INT16")) return false;
+    __cpuid_count(7, has_avx512() ? 0 : 1, a, b, c, d);
+#ifdef MTU_KNOWS_AVX_VNNI
+    if (!has_avx512()) return (a & bit_AVXVNNI) != 0;
+#endif
+    return has_avx512() && (c & bit_AVX512VNNI);
+  }();
+  return found;
+}
 #else
 inline bool has_avx2() { return false; }
+inline bool has_fast_words() { return false; }
 #endif
 
 }  // namespace mtu::cpu

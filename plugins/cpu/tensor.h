@@ -118,11 +118,14 @@ struct Planes {
   // prefetch by itself. GCC drops the call unless it is inlined.
   MTU_INLINE void prefetch(int y, int left, int right) const {
     if (y < 0 || y >= grid.height) return;
-    const Index bytes = (right - left) * element_bytes(half);
     for (int channel = 0; channel < channels; ++channel) {
-      const char* line = at(channel, y, left);
-      for (Index byte = 0; byte < bytes; byte += 64) __builtin_prefetch(line + byte, 0, 2);
+      prefetch_line(channel, Index{y} * grid.width + left, right - left);
     }
+  }
+  MTU_INLINE void prefetch_line(int channel, Index first, int count) const {
+    const char* line = at(channel, 0, 0) + first * element_bytes(half);
+    for (Index byte = 0; byte < count * element_bytes(half); byte += 64)
+      __builtin_prefetch(line + byte, 0, 2);
   }
 };
 

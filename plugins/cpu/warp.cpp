@@ -69,11 +69,15 @@ void warp(const Planes& from, Displacements displacements, const View& to) {
     lines.push_back(reinterpret_cast<char*>(memory.get() + c * line));
   }
   for_rows(displacements, to.area, [&](int y, const Sources& sources) {
-    const Index middle = sources[sources.size() / 2];  // its neighbours mostly move alike
-    if (middle != kOutside) {
-      from.prefetch(static_cast<int>(middle / from.grid.width) + 1, to.area.left, to.area.right);
+    // Neighbouring cells mostly move alike, so the middle one tells where the next row will read.
+    const Index middle = sources[sources.size() / 2];
+    const Index next = middle + from.grid.width - to.area.width() / 2;
+    const bool is_known =
+        middle != kOutside && next >= 0 && next + to.area.width() <= from.grid.pixels();
+    for (int c = 0; c < from.channels; ++c) {
+      if (is_known) from.prefetch_line(c, next, to.area.width());
+      gather_line(from, c, sources, lines[c]);
     }
-    for (int c = 0; c < from.channels; ++c) gather_line(from, c, sources, lines[c]);
     kernels().interleave(lines.data(), from.channels, to, y);
   });
 }

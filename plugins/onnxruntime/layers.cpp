@@ -17,12 +17,12 @@ struct Weights {
   Weights(const Constants& constant, int index, int side, int tensors, bool transposed)
       : size(side), sources(tensors) {
     const Tensor given = constant(index), given_bias = constant(index + 1);
-    rounding = given.type == kHalf ? Rounding::kCoarse : Rounding::kFine;
     const std::vector<int64_t>& shape = given.shape;
     require(shape.size() == 4 && shape[2] == size && shape[3] == size);
     require(shape[!transposed] % sources == 0);
     outputs = static_cast<int>(shape[transposed]);
     inputs = static_cast<int>(shape[!transposed]) / sources;
+    rounding = rounding_for(given.type == kHalf, std::max(inputs, outputs));
     require(given_bias.shape == std::vector<int64_t>{outputs});
     bias = given_bias.floats();
     bias.resize(padded(outputs));
@@ -110,7 +110,7 @@ std::vector<Planes> context_frames(const Call& call) {
 
 MotionLayer::MotionLayer(const Constants& constant, int index) {
   const Weights weights(constant, index, 5, 1, false);
-  convolution = kernels().strided(weights.filter(1), weights.bias.data(), kCell);
+  convolution = kernels().strided(weights.filter(1), weights.bias.data(), kCell, weights.rounding);
   inputs = padded(weights.inputs), outputs = weights.outputs;
 }
 

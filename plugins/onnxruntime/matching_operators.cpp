@@ -36,7 +36,7 @@ Displacements correlate(const Call& call, bool first, int output) {
   auto* moves = static_cast<int32_t*>(call.output_planes(output, cells, 2).data);
   kernels().match(features.planes(cells, features.channels()),
                   call.input(first ? 0 : 1).planes(cells, features.channels()), moves,
-                  call.parallel());
+                  rounding_for(features.type == kHalf, features.channels()), call.parallel());
   return {cells, moves};
 }
 

@@ -29,6 +29,12 @@ void expect_near(double got, double wanted, bool coarse, const char* what) {
   expect(std::abs(got - wanted) < (coarse ? 4e-3 : 2e-4), what);
 }
 
+// Words round a product by about 5e-5. Winograd's method magnifies that by 20 on average, or by 100
+// for a filter of size 5, and by several times more at a tile's corners.
+void expect_near_in_words(double got, double wanted, int size, const char* what) {
+  expect(std::abs(got - wanted) < (size == 5 ? 1e-1 : 2e-2), what);
+}
+
 double value_of(Half bits) {
   const int exponent = bits >> 10 & 31, fraction = bits & 1023;
   const double size = exponent == 31 ? (fraction ? NAN : INFINITY)
@@ -104,14 +110,15 @@ struct Weights {
 };
 
 // Two sources and a skip, into part of a map whose other pixels must stay as they are.
-void check_same_size(int size, Grid grid, int inputs, int outputs, bool half,
+void check_same_size(int size, Grid grid, int inputs, int outputs, Rounding rounding,
                      bool in_place = false) {
+  const bool half = rounding != Rounding::kFine;
   Map a(grid, inputs, half), b(grid, inputs, half), skip(grid, outputs, half);
   Map result = in_place ? skip : Map(grid, outputs, half);
   const Map before = result;
   const Weights w(outputs, 2 * inputs, size, size / 2);
   const View part = result.view().cropped({1, 0, grid.height, grid.width - 1});
-  checked.winograd(w.filter, half ? Rounding::kCoarse : Rounding::kFine)
+  checked.winograd(w.filter, rounding)
       ->run({a.view(), b.view()},
             {{part, w.bias.floats.data(), true, in_place ? part : skip.view()}}, serial);
   for_samples(grid, outputs, [&](int y, int x, int o) {
@@ -121,11 +128,14 @@ void check_same_size(int size, Grid grid, int inputs, int outputs, bool half,
     const double active = w.activation(o, [&](int i, int j, int c) {
       return (c < inputs ? a : b).pixel(y + i - size / 2, x + j - size / 2, c % inputs);
     });
-    expect_near(result.pixel(y, x, o), active + skip.pixel(y, x, o), half, "a convolution");
+    const double got = result.pixel(y, x, o), wanted = active + skip.pixel(y, x, o);
+    if (rounding == Rounding::kWords)
+      return expect_near_in_words(got, wanted, size, "a convolution in words");
+    expect_near(got, wanted, half, "a convolution");
   });
 }
 
-void check_stride_two(Grid grid, int inputs, int outputs, bool transposed) {
+void check_stride_two(Grid grid, int inputs, int outputs, bool transposed, Rounding rounding) {
   const Grid scaled = transposed ? Grid{2 * grid.height, 2 * grid.width}
                                  : Grid{divide_up(grid.height, 2), divide_up(grid.width, 2)};
   Map source(grid, inputs), result(scaled, outputs);
@@ -134,7 +144,7 @@ void check_stride_two(Grid grid, int inputs, int outputs, bool transposed) {
   for (const View& view : transposed ? result.view().phases() : std::vector{result.view()}) {
     targets.push_back({view, w.bias.floats.data(), true});
   }
-  checked.winograd(PhaseFilter(w.filter, transposed).filter, Rounding::kFine)
+  checked.winograd(PhaseFilter(w.filter, transposed).filter, rounding)
       ->run(transposed ? std::vector{source.view()} : source.view().phases(), targets, serial);
   for_samples(scaled, outputs, [&](int y, int x, int o) {
     const double active = w.activation(o, [&](int i, int j, int c) {
@@ -142,15 +152,18 @@ void check_stride_two(Grid grid, int inputs, int outputs, bool transposed) {
       const int down = y + 1 - i, across = x + 1 - j;
       return down % 2 || across % 2 ? 0 : source.pixel(down / 2, across / 2, c);
     });
+    if (rounding == Rounding::kWords)
+      return expect_near_in_words(result.pixel(y, x, o), active, 2, "words of stride 2");
     expect_near(result.pixel(y, x, o), active, false, "a convolution of stride 2");
   });
 }
 
-void check_stride_four(Grid cells, int inputs, int outputs, bool half) {
+void check_stride_four(Grid cells, int inputs, int outputs, Rounding rounding) {
+  const bool half = rounding != Rounding::kFine;
   const Grid grid{4 * cells.height, 4 * cells.width};
   Map a(grid, inputs, half), b(grid, inputs), result(cells, outputs, half);
   const Weights w(outputs, inputs, 5, 1);
-  checked.strided(w.filter, w.bias.floats.data(), 4)
+  checked.strided(w.filter, w.bias.floats.data(), 4, rounding)
       ->run({a.view(), b.view()}, result.planes(), cells.area());
   for_samples(cells, outputs, [&](int y, int x, int o) {
     const double active = w.activation(o, [&](int i, int j, int c) {
@@ -228,10 +241,11 @@ void check_fp16() {
   }
 }
 
-void check_match(Grid cells, int channels, bool half) {
+void check_match(Grid cells, int channels, Rounding rounding) {
+  const bool half = rounding != Rounding::kFine;
   Map now(cells, channels, half), before(cells, channels, half);
   std::vector<int32_t> moves(2 * cells.pixels());
-  checked.match(now.planes(), before.planes(), moves.data(), serial);
+  checked.match(now.planes(), before.planes(), moves.data(), rounding, serial);
   const auto unit = [&](const Map& map) {
     Map result(cells, channels);
     for_samples(cells, channels, [&](int y, int x, int c) {
@@ -260,25 +274,60 @@ void check_match(Grid cells, int channels, bool half) {
   });
 }
 
+// Rows that point the same way as their weights give the largest sums that words can have.
+void check_largest_sums(int inputs, float value) {
+  Map source({8, 8}, inputs), result({8, 8}, 8), cells({2, 2}, 8);
+  std::fill(source.floats.begin(), source.floats.end(), value);
+  Weights w(8, inputs, 5, 1);
+  std::fill(w.values.floats.begin(), w.values.floats.end(), 1.f);
+  const float zeros[8] = {};
+  checked.winograd(Filter::dense(w.filter.data, 8, inputs, 3, 1), Rounding::kWords)
+      ->run({source.view()}, {{result.view()}}, serial);
+  checked.strided(w.filter, zeros, 4, Rounding::kWords)
+      ->run({source.view()}, cells.planes(), cells.grid.area());
+  for (const double each :
+       {result.pixel(3, 3, 0) / (9 * inputs), cells.plane(1, 1, 0) / (25 * inputs)}) {
+    expect(std::isnan(value) ? std::isnan(each) : std::abs(each - value) <= 1e-2 * value,
+           "the largest sums");
+  }
+}
+
+void check_words() {
+  constexpr Rounding kWords = Rounding::kWords;
+  for (const int outputs : {8, 9, 13, 18, 20, 26, 31, 38, 52}) {
+    check_same_size(3, {4, 8}, outputs, outputs, kWords, /*in_place=*/outputs % 2);
+  }
+  check_same_size(3, {31, 44}, 8, 8, kWords);
+  check_same_size(5, {19, 20}, 11, 10, kWords);
+  for (const bool transposed : {false, true})
+    check_stride_two({15, 16}, 13, 10, transposed, kWords);
+  check_stride_four({2, 9}, 9, 20, kWords);
+  check_match({13, 6}, 7, kWords);
+  for (const float value : {0.f, 1e-6f, 6e4f, NAN}) check_largest_sums(value > 1 ? 256 : 13, value);
+}
+
 }  // namespace
 
 int main() {
   // Between them, these counts take every kind of panel at every vector width.
   for (const int outputs : {8, 9, 13, 18, 20, 26, 31, 38, 52}) {
-    check_same_size(3, {4, 8}, 9, outputs, false);
-    check_same_size(3, {4, 8}, 9, outputs, false, /*in_place=*/true);
+    check_same_size(3, {4, 8}, 9, outputs, Rounding::kFine);
+    check_same_size(3, {4, 8}, 9, outputs, Rounding::kFine, /*in_place=*/true);
     check_gradients(3, {3, 7}, 9, outputs);
   }
   for (const bool half : {false, true}) {
-    check_same_size(3, {31, 44}, 8, 8, half);  // more than one block
-    check_same_size(5, {19, 20}, 11, 10, half);
-    check_stride_four({2, 9}, 9, half ? 3 : 20, half);
+    const Rounding rounding = half ? Rounding::kCoarse : Rounding::kFine;
+    check_same_size(3, {31, 44}, 8, 8, rounding);  // more than one block
+    check_same_size(5, {19, 20}, 11, 10, rounding);
+    check_stride_four({2, 9}, 9, half ? 3 : 20, rounding);
     for (const int channels : {3, 26}) check_layouts({2, half ? 5 : 37}, channels, half);
-    check_match(half ? Grid{13, 6} : Grid{3, 47}, half ? 4 : 5, half);
+    check_match(half ? Grid{13, 6} : Grid{3, 47}, half ? 4 : 5, rounding);
   }
-  for (const bool transposed : {false, true}) check_stride_two({15, 16}, 9, 10, transposed);
+  for (const bool transposed : {false, true})
+    check_stride_two({15, 16}, 9, 10, transposed, Rounding::kFine);
   check_gradients(3, {31, 37}, 8, 8);
   check_gradients(5, {7, 13}, 19, 17);
   check_fp16();
+  if (std::strncmp(checked.name, "AVX", 3) || has_fast_words()) check_words();
   std::puts(checked.name);
 }

@@ -50,16 +50,20 @@ def test_neon_is_right_in_an_emulator():
 def test_clang_builds_the_same_kernels(target, flag, name):
     program = checker(target, "clang++", target, "-O1")
     need_flag(flag)
-    assert execute(program).decode() == f"{name}\n"
+    narrowed = os.environ | ({"MTU_NO_AVX512": "1"} if target == "avx2" else {})
+    assert execute(program, env=narrowed).decode() == f"{name}\n"
 
 
 @on_x86
 @pytest.mark.parametrize(
-    ("variable", "flag"), [("MTU_NO_AVX512", "avx512bw"), ("MTU_NO_AVX2", "avx2")]
+    ("variable", "flag"),
+    [("MTU_NO_AVX512", "avx512bw"), ("MTU_NO_AVX2", "avx2"), ("MTU_NO_INT16", "avx2")],
 )
 def test_narrower_kernels_pass_the_operators_tests(variable, flag):
     need_flag(flag)
-    chosen = "native_matching or first_of_equal or each_layer or stay_fp16 or seams or widest"
+    chosen = (
+        "native_matching or first_of_equal or each_layer or stay_fp16 or words or seams or widest"
+    )
     tests = "tests/plugins/test_cpu_operators.py", "tests/runtime/test_fusion.py"
     command = sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests, "-k", chosen
     execute(*command, env=os.environ | {variable: "1"}, cwd=ROOT)

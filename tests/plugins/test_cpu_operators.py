@@ -13,6 +13,7 @@ from onnx import helper
 from mtu_export._graph import Graph
 from mtu_export._operator_check import operator_model
 from mtu_runtime import Engine, Session
+from mtu_runtime._native.library import instruction_set
 from mtu_runtime._onnx.backend import open_session
 from support.matching_cases import assert_right, cases, first_of_equals, make_case
 from support.models import as_type, in_pytorch, panning, random_model, saved_onnx
@@ -167,13 +168,57 @@ def test_each_layer_agrees_with_pytorch(function, height, width, inputs, outputs
         np.testing.assert_allclose(got, wanted, atol=2e-4, rtol=0)
 
 
-@pytest.mark.parametrize("function", ["Merge", "Down", "RefineAdd", "UpAdd"])
+def multiplies_words():
+    """See Note [Words]."""
+    flags = Path("/proc/cpuinfo").read_text().split()
+    needed = {"AVX-512": "avx512_vnni", "AVX2": "avx_vnni"}.get(instruction_set())
+    return needed in flags and "MTU_NO_INT16" not in os.environ
+
+
+def test_the_description_tells_of_words(small_onnx):
+    assert ("16-bit products" in Engine(device="cpu").info.description) == multiplies_words()
+    assert "16-bit" not in Engine(small_onnx, device="cpu").info.description
+
+
+def run_in_fp16(function, given, weight, bias):
+    (got,) = run_layer(function, [x.astype(np.float16) for x in given], weight, bias, fp16=True)
+    assert got.dtype == np.float16
+    return got
+
+
+FP16_LAYERS = ["Merge", "Down", "RefineAdd", "UpAdd"]
+in_words = pytest.mark.skipif(not multiplies_words(), reason="needs a CPU with VNNI")
+
+
+@pytest.mark.skipif(multiplies_words(), reason="test_cpu_kernels.py runs it with MTU_NO_INT16")
+@pytest.mark.parametrize("function", FP16_LAYERS)
 def test_an_fp16_files_maps_stay_fp16(function):
     torch.manual_seed(0)
     given, weight, bias, (wanted,) = layer_case(function, 21, 50, 26, 26)
-    (got,) = run_layer(function, [x.astype(np.float16) for x in given], weight, bias, fp16=True)
-    assert got.dtype == np.float16
+    got = run_in_fp16(function, given, weight, bias)
     np.testing.assert_allclose(got, wanted, atol=6e-3, rtol=0)  # FP16's step is 4e-3 from 4 to 8
+
+
+@in_words
+@pytest.mark.parametrize("function", FP16_LAYERS)
+def test_words_round_as_their_tiles_predict(function):
+    """A product of n channels errs by √n / 100,000, and a tile magnifies that 25 or 95 times."""
+    torch.manual_seed(0)
+    given, weight, bias, (wanted,) = layer_case(function, 21, 50, 26, 26)
+    error = np.std(run_in_fp16(function, given, weight, bias) - wanted)
+    assert error < (7e-3 if function == "Merge" else 2.5e-3)
+    if function == "Merge":
+        assert error > 2e-3  # which floats would not reach, so words were used
+
+
+@in_words
+def test_words_keep_channels_of_any_scale():
+    torch.manual_seed(0)
+    (pixels,), weight, bias, (wanted,) = layer_case("Refine", 21, 50, 26, 26)
+    of_inputs, of_outputs = 2.0 ** torch.randint(-4, 5, (2, 26))
+    weight = weight * of_outputs.view(-1, 1, 1, 1) / of_inputs.view(-1, 1, 1)
+    got = run_in_fp16("Refine", [pixels * of_inputs.numpy()], weight, bias * of_outputs)
+    assert np.std(got / of_outputs.numpy() - wanted) < 2.5e-3
 
 
 def test_wrong_shapes_are_refused_rather_than_read():

@@ -2,28 +2,38 @@
 #pragma once
 
 #include "layout.h"
-#include "packed_matrix.h"
+#include "word_matrix.h"
 
 namespace mtu::cpu {
 namespace {
 
+// The filter's rows are the runs of the product, since pixels lie side by side in memory. A word
+// takes its halves from two rows.
 class Direct : public StridedConvolution {
  public:
-  Direct(const Filter& filter, const float* bias, int stride)
+  Direct(const Filter& filter, const float* bias, int stride, Operands kind)
       : size_(filter.size),
         padding_(filter.padding),
         stride_(stride),
         inputs_(filter.inputs),
-        packing_(size_, size_ * inputs_, filter.outputs),  // as the pixels lie in memory
+        has_words_(kind == Operands::kWords),
+        packing_(has_words_ ? divide_up(size_, 2) : size_, size_ * inputs_, filter.outputs, kind),
         weights_(packing_.size()),
         bias_(bias, bias + filter.outputs) {
     bias_.resize(round_up(std::max(filter.outputs, kLeastChannels), kLanes));
+    const auto weight = [&](int y, int k, int output) {
+      const Index at = k % inputs_ * filter.input_stride + output * filter.output_stride;
+      return y < size_ ? filter.tap(y, k / inputs_)[at] : 0;
+    };
+    if (has_words_) {
+      weight_unit_ = pack_as_words(
+          packing_, weights_.get(),
+          [&](int run, int k, int half, int output) { return weight(2 * run + half, k, output); });
+      return;
+    }
     std::fill_n(weights_.get(), weights_.size(), 0.f);
-    packing_.for_weights([&](Index index, int y, int k, int output) {
-      const float* tap = filter.tap(y, k / inputs_);
-      weights_.get()[index] =
-          tap[k % inputs_ * filter.input_stride + output * filter.output_stride];
-    });
+    packing_.for_weights(
+        [&](Index at, int y, int k, int output) { weights_.get()[at] = weight(y, k, output); });
   }
 
   Area reach(Area area) const override {
@@ -51,9 +61,10 @@ class Direct : public StridedConvolution {
         }
         ahead.add(term, 0, reach({y + 1, area.left, y + 2, area.right}));
       }
+      const float unit = has_words_ ? weight_unit_ * to_words(band.get(), row) : 1;
       ahead.spread_over(packing_.fetches(count));
       packing_.multiply(band.get(), stride_ * inputs_, row, count, weights_.get(), result.get(),
-                        outputs, ahead);
+                        outputs, ahead, {&unit});
       for (float* sums = result.get(); sums < result.get() + count * outputs; sums += outputs) {
         for (int c = 0; c < outputs; c += kLanes) {
           store(sums + c, at_least(load(sums + c) + load(&bias_[c]), Vec{}));
@@ -72,15 +83,42 @@ class Direct : public StridedConvolution {
     }
   }
 
+  // Turns the band's rows into words where they lie, and returns their unit. Neighbouring windows
+  // share pixels, so all take one unit: that of a window full of the band's longest column.
+  float to_words(float* band, Index row) const {
+    Vec longest = splat(kLeastSquares), total = {};
+    for (Index at = 0; at < row; at += kLanes) {
+      Vec squares = {};
+      for (int y = 0; y < size_; ++y) {
+        const Vec values = load(band + y * row + at);
+        squares += values * values;
+      }
+      longest = at_least(squares, longest), total += squares;
+    }
+    unfold<kLanes, 1>(&total);
+    if (std::isnan(total[0])) return total[0];  // which integers cannot hold
+    const float unit = std::sqrt(greatest(longest)[0] * packing_.depth()) / kRowLength;
+    const float scale = 1 / unit;
+    for (int y = 0; y < size_; y += 2) {
+      for (Index at = 0; at < row; at += kLanes) {
+        const Vec high = y + 1 < size_ ? load(band + (y + 1) * row + at) : Vec{};
+        store(band + y / 2 * row + at, as_words(load(band + y * row + at) * scale, high * scale));
+      }
+    }
+    return unit;
+  }
+
   int size_, padding_, stride_, inputs_;
+  bool has_words_;
+  float weight_unit_ = 1;
   Packing packing_;
   Floats weights_;
   std::vector<float> bias_;
 };
 
 inline std::unique_ptr<StridedConvolution> make_direct(const Filter& filter, const float* bias,
-                                                       int stride) {
-  return std::make_unique<Direct>(filter, bias, stride);
+                                                       int stride, Rounding rounding) {
+  return std::make_unique<Direct>(filter, bias, stride, operands_for(rounding));
 }
 
 }  // namespace

@@ -5,7 +5,7 @@
 // each with `Fold` steps of the depth side by side. Those lanes are summed at the end.
 #pragma once
 
-#include "vec.h"
+#include "words.h"
 
 namespace mtu::cpu {
 namespace {
@@ -22,7 +22,7 @@ MTU_INLINE void unfold(Vec* sums) {
 }
 
 // A block of a matrix product that fits in the registers.
-template <int Rows, int Vectors, int Fold = 1>
+template <int Rows, int Vectors, int Fold = 1, Operands Kind = Operands::kFloats>
 struct Block {
   static constexpr int kColumns = Vectors * kLanes / Fold;
   Vec sums[Rows][Vectors];
@@ -39,13 +39,27 @@ struct Block {
     MTU_UNROLL for (int v = 0; v < Vectors; ++v) columns[v] = load(b + v * kLanes);
     MTU_UNROLL for (int r = 0; r < Rows; ++r) {
       const Vec factor = repeated<Fold>(a + r * a_row);
-      MTU_UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] += columns[v] * factor;
+      MTU_UNROLL for (int v = 0; v < Vectors; ++v) {
+        if constexpr (Kind == Operands::kWords) {
+          add_word_products(sums[r][v], columns[v], factor);
+        } else {
+          sums[r][v] += columns[v] * factor;
+        }
+      }
     }
   }
 
   MTU_INLINE void add_product(const float* a, Index a_row, Index a_step, const float* b,
                               Index b_step, int steps) {
     for (int k = 0; k < steps; ++k, a += a_step, b += b_step) add_step(a, a_row, b);
+  }
+
+  // Turns the sums of words into floats. `row` is the block's first.
+  MTU_INLINE void to_floats(Units units, int row) {
+    MTU_UNROLL for (int r = 0; r < Rows; ++r) {
+      const float unit = units.first[(row + r) * units.stride];
+      MTU_UNROLL for (Vec& sum : sums[r]) sum = __builtin_convertvector(IntVec(sum), Vec) * unit;
+    }
   }
 
   // Writes whole vectors, so the last may end in rubbish.

@@ -22,11 +22,20 @@ constexpr int kStripColumns = 44, kStripRows = 96;
 constexpr int kScoredColumns = kStripColumns + 2 * kHalo;
 constexpr int kSearchedColumns = round_up(kScoredColumns + 2 * kRadius, kLanes);
 constexpr float kNormFloor = 1e-12f;
+constexpr float kScoreUnit = 1;  // only the order of the scores matters
 
-// One row of unit vectors, zero outside the map: `Columns` cells for each kScoreFold channels.
-template <int Columns>
+// How many channels one step of a product takes.
+constexpr int step_channels(Operands kind) {
+  return kScoreFold * (kind == Operands::kWords ? 2 : 1);
+}
+
+// One row of vectors of equal length, zero outside the map: `Columns` cells for each step. Words
+// take the first half of the row.
+template <int Columns, Operands Kind>
 void normalise_row(const Planes& planes, int y, int left, float* row) {
-  const int channels = round_up(planes.channels, kScoreFold);
+  constexpr int kChannels = step_channels(Kind);
+  constexpr float kLength = Kind == Operands::kWords ? kRowLength : 1;
+  const int channels = round_up(planes.channels, kChannels);
   std::fill_n(row, Index{channels} * Columns, 0.f);
   if (y < 0 || y >= planes.grid.height) return;
   const int begin = std::max(left, 0), count = std::min(left + Columns, planes.grid.width) - begin;
@@ -42,21 +51,35 @@ void normalise_row(const Planes& planes, int y, int left, float* row) {
     }
     for (int x = 0; x < Columns; ++x) norms[x] += line[x] * line[x];
   }
-  for (float& norm : norms) norm = 1 / std::max(std::sqrt(norm), kNormFloor);
-  for (int c = 0; c < channels; c += kScoreFold, row += kScoreFold * Columns) {
+  for (int x = 0; x < Columns; x += kLanes)
+    store(norms + x, at_least(load(norms + x), splat(kNormFloor * kNormFloor)));
+  for (float& norm : norms) norm = kLength / std::sqrt(norm);
+  float* to = row;
+  for (int c = 0; c < channels; c += kChannels, to += kScoreFold * Columns) {
     float lines[kScoreFold][Columns];
-    std::memcpy(lines, row, sizeof lines);
+    MTU_UNROLL for (int i = 0; i < kScoreFold; ++i) {
+      for (int x = 0; x < Columns; x += kLanes) {
+        const float* from = row + (c + i) * Columns + x;
+        Vec value = load(from) * load(norms + x);
+        if constexpr (Kind == Operands::kWords) {
+          value = as_words(value, load(from + kScoreFold * Columns) * load(norms + x));
+        }
+        store(lines[i] + x, value);
+      }
+    }
     for (int x = 0; x < Columns; ++x) {
-      for (int i = 0; i < kScoreFold; ++i) row[x * kScoreFold + i] = lines[i][x] * norms[x];
+      for (int i = 0; i < kScoreFold; ++i) to[x * kScoreFold + i] = lines[i][x];
     }
   }
 }
 
-__attribute__((noinline)) inline void score_group(const float* current, const float* previous,
-                                                  int steps, float* scores) {
-  Block<kGroup, kSlots * kScoreFold / kLanes, kScoreFold> block;
+template <Operands Kind>
+__attribute__((noinline)) void score_group(const float* current, const float* previous, int steps,
+                                           float* scores) {
+  Block<kGroup, kSlots * kScoreFold / kLanes, kScoreFold, Kind> block;
   block.add_product(current, kScoreFold, kScoredColumns * kScoreFold, previous,
                     kSearchedColumns * kScoreFold, steps);
+  if constexpr (Kind == Operands::kWords) block.to_floats({&kScoreUnit}, 0);
   block.write(scores, kCellFloats - 1);
 }
 
@@ -104,10 +127,11 @@ MTU_INLINE void best_of_windows(const float* scores, float* const (&rows)[kWindo
   }
 }
 
-inline void match_strip(const Planes& features, const Planes& previous, Area strip,
-                        int32_t* displacement) {
-  const int steps = divide_up(features.channels, kScoreFold), columns = strip.width();
-  const Index searched_row = Index{steps} * kScoreFold * kSearchedColumns;
+template <Operands Kind>
+void match_strip(const Planes& features, const Planes& previous, Area strip,
+                 int32_t* displacement) {
+  const int steps = divide_up(features.channels, step_channels(Kind)), columns = strip.width();
+  const Index searched_row = Index{steps} * step_channels(Kind) * kSearchedColumns;
   constexpr Index kSumsRow = kStripColumns * kCellFloats;
   const Scratch memory(kWindow * kSumsRow + kScoredColumns * kCellFloats + kLineFloats +
                        (kSpan + 1) * searched_row);
@@ -118,15 +142,16 @@ inline void match_strip(const Planes& features, const Planes& previous, Area str
   std::fill(sums, searched, 0.f);
   const int start = strip.top - kHalo;
   for (int y = start - 2 * kRadius; y < strip.bottom + kHalo; ++y) {
-    normalise_row<kSearchedColumns>(previous, y + kRadius, strip.left - kHalo - kRadius,
-                                    searched + (y - start + 2 * kRadius) % kSpan * searched_row);
+    normalise_row<kSearchedColumns, Kind>(
+        previous, y + kRadius, strip.left - kHalo - kRadius,
+        searched + (y - start + 2 * kRadius) % kSpan * searched_row);
     if (y < start) continue;
-    normalise_row<kScoredColumns>(features, y, strip.left - kHalo, current);
+    normalise_row<kScoredColumns, Kind>(features, y, strip.left - kHalo, current);
     for (int dy = 0; dy < kSpan; ++dy) {
       const float* row = searched + (y - start + dy) % kSpan * searched_row;
       for (int x = 0; x < columns + 2 * kHalo; x += kGroup) {
-        score_group(current + x * kScoreFold, row + x * kScoreFold, steps,
-                    scores + x * kCellFloats + dy * kSlots);
+        score_group<Kind>(current + x * kScoreFold, row + x * kScoreFold, steps,
+                          scores + x * kCellFloats + dy * kSlots);
       }
     }
     float* rows[kWindow];
@@ -147,9 +172,11 @@ inline void match_strip(const Planes& features, const Planes& previous, Area str
 }
 
 inline void match(const Planes& features, const Planes& previous, int32_t* displacement,
-                  const Parallel& parallel) {
+                  Rounding rounding, const Parallel& parallel) {
+  const auto in_strip =
+      rounding == Rounding::kWords ? match_strip<Operands::kWords> : match_strip<Operands::kFloats>;
   for_patches(features.grid.area(), {kStripRows, kStripColumns}, kGroup, parallel,
-              [&](Area strip) { match_strip(features, previous, strip, displacement); });
+              [&](Area strip) { in_strip(features, previous, strip, displacement); });
 }
 
 }  // namespace

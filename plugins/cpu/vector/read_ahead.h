@@ -9,6 +9,16 @@
 namespace mtu::cpu {
 namespace {
 
+MTU_INLINE void prefetch(const char* address) { __builtin_prefetch(address, 0, 2); }
+
+// A loop fetches a little of this at each step. A burst of fetches would stall it.
+struct Stretch {
+  const char* start;
+  Index step_bytes;
+
+  MTU_INLINE void fetch(int step) const { prefetch(start + step * step_bytes); }
+};
+
 class ReadAhead {
  public:
   MTU_INLINE ReadAhead() {}
@@ -26,13 +36,16 @@ class ReadAhead {
 
   void spread_over(int calls) { lines_per_call_ = static_cast<int>(lines_ / calls + 1); }
 
-  MTU_INLINE void fetch_some() {
-    if (next_ == count_) return;
+  // The next lines, for a loop of this many steps. Those that it has no steps for are fetched now.
+  MTU_INLINE Stretch take(int steps) {
+    if (next_ == count_) return {reinterpret_cast<const char*>(this), 0};
     const Range range = ranges_[next_];
     const Index end = std::min(done_ + lines_per_call_ * kLineBytes, range.bytes);
-    for (Index at = done_; at < end; at += kLineBytes) __builtin_prefetch(range.start + at, 0, 2);
+    Index at = done_;
+    for (; at < end - steps * kLineBytes; at += kLineBytes) prefetch(range.start + at);
     done_ = end;
     if (end == range.bytes) ++next_, done_ = 0;
+    return {range.start + at, divide_up(static_cast<int>(end - at), steps)};
   }
 
  private:

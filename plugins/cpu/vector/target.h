@@ -8,8 +8,10 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <optional>
 #include <utility>
 
+#include "cpu/balanced_filter.h"
 #include "cpu/kernels.h"
 #include "cpu/patches.h"
 #include "cpu/simd.h"

@@ -75,7 +75,9 @@ struct BlockPoints {
   float* data;
   Index tile_stride;
   int width;
+  const float* scales = nullptr;  // if given, each channel is multiplied by its own on the way
 
+  const float* scales_from(int channel) const { return scales ? scales + channel : nullptr; }
   float* at(int tile, int point = 0) const { return data + tile * tile_stride + point * width; }
 };
 

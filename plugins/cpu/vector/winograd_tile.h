@@ -22,24 +22,27 @@ struct Place {
 template <typename Tile, int Height, int Width>
 class ToPoints {
  public:
-  // Each point takes the channels of all the views.
+  // Each point takes the channels of all the views. `done` is told of each finished tile.
   static void run(const std::vector<View>& views, const TileBlock& block, int padding,
-                  const BlockPoints& out) {
+                  const BlockPoints& out, const std::function<void(int)>& done = {}) {
     int parts = 0;
     for (const View& view : views) parts += divide_up(view.channels, kLanes);
     const Scratch memory(parts * kOverlap * kColumnFloats);
     for (const Run& run : block) {
       for (int i = 0; i < run.tiles; ++i) {
         const Place place{run.image, block.window(block.tile(run, i), {Height, Width}, padding)};
-        float *overlap = memory.get(), *to = out.at(run.first + i);
+        float* overlap = memory.get();
+        int channel = 0;
         for (const View& view : views) {
           const auto transform = view.area.holds(place.area)
                                      ? (view.half ? tile<Half, false> : tile<float, false>)
                                      : (view.half ? tile<Half, true> : tile<float, true>);
-          transform(view, place, i == 0, overlap, to, out.width);
+          transform(view, place, i == 0, overlap, out.at(run.first + i) + channel, out.width,
+                    out.scales_from(channel));
           overlap += divide_up(view.channels, kLanes) * kOverlap * kColumnFloats;
-          to += view.channels;
+          channel += view.channels;
         }
+        if (done) done(run.first + i);
       }
     }
   }
@@ -57,19 +60,21 @@ class ToPoints {
   // already transformed. The first tile of a run must make them itself.
   template <typename Element, bool Clipped>
   static __attribute__((noinline)) void tile(const View& source, const Place& place, bool is_first,
-                                             float* overlap, float* to, int width) {
+                                             float* overlap, float* to, int width,
+                                             const float* scales) {
     const View view = source;  // a copy, which the compiler knows that no store changes
     const Area area = place.area, known = area.within(view.area);
     const Index corner = view.offset(area.top, area.left, place.image);
     for (int next = 0; next < view.channels; next += kLanes, overlap += kOverlap * kColumnFloats) {
       const Part part(next, view.channels);
+      const Vec scale = scales ? part.of(scales) : splat(1);
       alignas(Vec) float own[kStep * kColumnFloats];
       for (int x = is_first ? 0 : kOverlap; x < Width; ++x) {
         Vec pixels[Height], points[kRows];
         MTU_UNROLL for (int y = 0; y < Height; ++y) {
           const Index offset = corner + x * view.pixel_bytes + y * view.row_bytes;
           const bool inside = !Clipped || known.holds(area.top + y, area.left + x);
-          pixels[y] = inside ? part.of(as<Element>(view.data + offset)) : Vec{};
+          pixels[y] = inside ? part.of(as<Element>(view.data + offset)) * scale : Vec{};
         }
         to_points(pixels, points);
         float* out = column(x, overlap, own);
@@ -120,11 +125,13 @@ class FromPoints {
     for (const Run& run : block) {
       for (int i = 0; i < run.tiles; ++i) {
         const Place place{run.image, block.window(block.tile(run, i), Tile::kOutput)};
-        const float* from = in.at(run.first + i);
+        int channel = 0;
         for (const Target& target : targets) {
-          (target.view.area.holds(place.area) ? tile<false> : tile<true>)(from, in.width, target,
-                                                                          place);
-          from += target.view.channels;
+          (target.view.area.holds(place.area) ? tile<false>
+                                              : tile<true>)(in.at(run.first + i) + channel,
+                                                            in.width, in.scales_from(channel),
+                                                            target, place);
+          channel += target.view.channels;
         }
       }
     }
@@ -135,8 +142,8 @@ class FromPoints {
   static constexpr int kDown = Tile::kOutput.height, kAcross = Tile::kOutput.width;
 
   template <bool Clipped>
-  static __attribute__((noinline)) void tile(const float* from, int width, const Target& target,
-                                             const Place& place) {
+  static __attribute__((noinline)) void tile(const float* from, int width, const float* scales,
+                                             const Target& target, const Place& place) {
     const View view = target.view, skip = target.skip;
     const Vec floor = splat(target.relu ? 0 : -kInfinity);
     const Area area = place.area, known = area.within(view.area);
@@ -155,6 +162,7 @@ class FromPoints {
         MTU_UNROLL for (int x = 0; x < kAcross; ++x) columns[x][y] = line[x];
       }
       const Column<kDown, Clipped> column{known.top - area.top, known.bottom - area.top, part};
+      const Vec scale = scales ? part.of(scales) : splat(1);
       Vec bias = target.bias ? part.of(target.bias) : Vec{};
       if (skip.data == view.data) {
         // The lanes that overlap the last part are finished. The ReLU makes this add zero to them.
@@ -163,7 +171,7 @@ class FromPoints {
       MTU_NO_UNROLL for (int x = begin; x < end; ++x) {
         Vec line[kDown];
         combine<false>(columns[x], line);
-        MTU_UNROLL for (Vec& value : line) value = at_least(value + bias, floor);
+        MTU_UNROLL for (Vec& value : line) value = at_least(value * scale + bias, floor);
         if (skip.data) {
           skip.half ? column.template add<Half>(skip, added + x * skip.pixel_bytes, line)
                     : column.template add<float>(skip, added + x * skip.pixel_bytes, line);

@@ -21,6 +21,10 @@ extern "C" {
 const char* mtu_native_error() { return last_error(); }
 const char* mtu_instruction_set() { return cpu::kernels().name; }
 
+int mtu_multiplies_words(int half, int channels) {
+  return cpu::rounding_for(half, channels) == cpu::Rounding::kWords;
+}
+
 // Frames.
 mtu_status mtu_check_scale(double scale) {
   return guarded([&] { check_scale(scale); });

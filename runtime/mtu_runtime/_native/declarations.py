@@ -190,6 +190,7 @@ _PIXELS, _QUESTIONS, _SURVEY = POINTER(RawPixels), POINTER(Questions), POINTER(S
 SIGNATURES: dict[str, tuple[Any, ...]] = {
     "mtu_native_error": (c_char_p,),
     "mtu_instruction_set": (c_char_p,),
+    "mtu_multiplies_words": (c_int, c_int, c_int),
     # Frames
     "mtu_check_scale": (_STATUS, c_double),
     "mtu_check_strength": (_STATUS, c_double),

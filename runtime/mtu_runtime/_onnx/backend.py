@@ -14,7 +14,7 @@ import onnxruntime
 from .._core.errors import DeviceError
 from .._native.conversion import Conversion
 from .._native.frames import FrameForm
-from .._native.library import instruction_set, library_path
+from .._native.library import instruction_set, library, library_path
 from .._native.memory import MemoryBudget, is_worth_freeing
 from .._native.model_format import ModelInfo
 from .._native.samples import Samples, host_samples
@@ -72,6 +72,9 @@ class OnnxBackend:
             gpu is not None or (not native and cpu_convolves_in_fp16())
         )
         ours = f"native operators ({instruction_set()})"
+        widest = 2 * self.info.channels
+        if library().mtu_multiplies_words(self.info.precision == "fp16", widest):
+            ours += " with 16-bit products"
         place = f"CPU, {ours if native else 'stock'}" if gpu is None else f"GPU {gpu}"
         self.description = f"ONNX Runtime, {place}"
 
