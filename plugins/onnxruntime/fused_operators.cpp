@@ -12,7 +12,7 @@ using namespace cpu;
 
 constexpr int kMergeSize = 5, kMergeTiles = 24;  // a whole number of any of Merge's tiles
 // Larger patches would repeat less work in their margins, but would not fit in the cache.
-constexpr Grid kFramesPatch{72, 192}, kWarpedPatch{48, 192}, kRestoredPatch{54, 222};
+constexpr Grid kMergedPatch{48, 192}, kRestoredPatch{54, 222};
 
 Layer frame_layer(const Constants& constant, int index, int frames, int outputs) {
   const Layer layer = Layer::from_frames(constant, index, frames);
@@ -28,7 +28,7 @@ Kernel merge_frames(const Constants& constant) {
     const std::vector<Planes> frames = context_frames(call);
     const Planes frame = call.input(9).planes(frames[0].grid, kColours);
     const View result = call.output_view(0, frame.grid, merge.outputs);
-    for_patches(result.area, kFramesPatch, kMergeTiles, call.parallel(), [&](Area area) {
+    for_patches(result.area, kMergedPatch, kMergeTiles, call.parallel(), [&](Area area) {
       const Area read = area.grown(kMergeSize / 2).within(result.area);
       const Patch own(read, merge.inputs, result.half), temporal(read, merge.inputs, result.half);
       read_frames(structure, {frame}, structure.target(own.view));
@@ -47,7 +47,7 @@ Kernel merge_warped(const Constants& constant) {
     const View own = call.input(0).view(moves.pixels(), merge.inputs);
     const Warping warping(call.input(call.input(4).flag() ? 1 : 2), moves, merge.inputs);
     const View result = call.output_view(0, moves.pixels(), merge.outputs);
-    for_patches(result.area, kWarpedPatch, kMergeTiles, call.parallel(), [&](Area area) {
+    for_patches(result.area, kMergedPatch, kMergeTiles, call.parallel(), [&](Area area) {
       Area read = area.grown(kMergeSize / 2);
       read.left = area.left - kCell, read.right = area.right + kCell;
       const Patch warped(read.within(result.area), merge.inputs, result.half);

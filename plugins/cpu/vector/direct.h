@@ -49,15 +49,17 @@ class Direct : public StridedConvolution {
     const Scratch band(size_ * row), result(Index{count} * outputs);
     for (int y = area.top; y < area.bottom; ++y) {
       const Area line{y, area.left, y + 1, area.right}, read = reach(line);
-      std::fill_n(band.get(), size_ * row, 0.f);
       ReadAhead ahead;
+      clear_around(read.within(terms[0].area), read, band.get(), row);
       for (const View& term : terms) {
         const Area known = read.within(term.area);
         for (int i = known.top; i < known.bottom; ++i) {
           float* sums = band.get() + (i - read.top) * row + (known.left - read.left) * inputs_;
           char* pixels = term.at(i, known.left);
-          term.half ? add(as<Half>(pixels), known.width() * inputs_, sums)
-                    : add(as<float>(pixels), known.width() * inputs_, sums);
+          const int floats = known.width() * inputs_;
+          const bool first = &term == &terms[0];
+          term.half ? add(as<Half>(pixels), floats, first, sums)
+                    : add(as<float>(pixels), floats, first, sums);
         }
         ahead.add(term, 0, reach({y + 1, area.left, y + 2, area.right}));
       }
@@ -76,10 +78,19 @@ class Direct : public StridedConvolution {
 
  private:
   template <typename Element>
-  static void add(const Element* from, int count, float* to) {
+  static void add(const Element* from, int count, bool first, float* to) {
     for (int i = 0; i < count; i += kLanes) {
-      store_up_to(to + i, load_up_to(to + i, count - i) + load_up_to(from + i, count - i),
-                  count - i);
+      const Vec before = first ? Vec{} : load_up_to(to + i, count - i);
+      store_up_to(to + i, before + load_up_to(from + i, count - i), count - i);
+    }
+  }
+
+  // Zeroes the part of the band that the first term will not fill.
+  void clear_around(Area known, Area read, float* band, Index row) const {
+    for (int y = read.top; y < read.bottom; ++y, band += row) {
+      const bool filled = known.holds(y, known.left);
+      if (filled) std::fill_n(band, (known.left - read.left) * inputs_, 0.f);
+      std::fill(band + (filled ? (known.right - read.left) * inputs_ : 0), band + row, 0.f);
     }
   }
 
