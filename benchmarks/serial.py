@@ -24,7 +24,8 @@ _WARM_UP = 2
 
 
 def main(size: str = "1920x1080", steps: int = 10) -> None:
-    frame, pushes = texture(*parse_size(size)), []
+    frame = texture(*parse_size(size))
+    pushes: list[float] = []
     with tempfile.TemporaryDirectory() as folder:
 
         def profiling(threads: int | None) -> Any:
