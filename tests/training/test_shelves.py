@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,23 +19,36 @@ def shelves(clip, maker):
     return Shelves(footage, Recipe(), np.random.default_rng(0), maker)
 
 
+def clip_off_by(levels, **labels):
+    sharp = np.zeros((1, 4, 4, 3), np.uint8)
+    return SimpleNamespace(blurry=sharp + levels, sharp=sharp, **labels)
+
+
 def test_a_maker_gives_the_same_clips_from_its_own_thread():
     def clip(rng, kind, varied):
-        return (kind, rng.random()), threading.current_thread()
+        return clip_off_by(9, made=(kind, rng.random()), thread=threading.current_thread())
 
     with clip_maker() as maker:
         both = shelves(clip, None), shelves(clip, maker)
         plain, ahead = ([source.take() for _ in range(300)] for source in both)
-    assert [made for made, _ in plain] == [made for made, _ in ahead]
-    assert len({made for made, _ in plain}) > 100
-    assert {thread for _, thread in plain} == {threading.current_thread()}
-    assert threading.current_thread() not in {thread for _, thread in ahead}
+    assert [clip.made for clip in plain] == [clip.made for clip in ahead]
+    assert len({clip.made for clip in plain}) > 100
+    assert {clip.thread for clip in plain} == {threading.current_thread()}
+    assert threading.current_thread() not in {clip.thread for clip in ahead}
+
+
+@pytest.mark.parametrize(("levels", "uses"), [(1, 1), (9, 6), (40, 1)])
+def test_synthetic_blur_that_teaches_little_is_used_once(levels, uses):
+    source = shelves(lambda rng, kind, varied: clip_off_by(levels, made=(kind, rng.random())), None)
+    counts = Counter(source.take().made for _ in range(1000))
+    most = {kind: count for (kind, _), count in reversed(counts.most_common())}
+    assert most == {"real": 6, "synthetic": uses, "sharp": 6, "still": 6}
 
 
 def test_clips_are_made_before_they_are_needed():
     made = []
     with clip_maker() as maker:
-        shelves(lambda rng, kind, varied: made.append(kind), maker).take()
+        shelves(lambda rng, kind, varied: made.append(kind) or clip_off_by(9), maker).take()
     assert len(made) > 1
 
 

@@ -5,10 +5,19 @@ import numpy as np
 import pytest
 import skimage.data
 
-from mtu_train._material.training_clip import estimate_flow
+from mtu_train._learning.recipe import Recipe
+from mtu_train._learning.tracks import Track
+from mtu_train._material.training_clip import TrainingClip, estimate_flow
 from mtu_train._synthesis import curves
 from mtu_train._synthesis.camera import Camera, random_camera
-from mtu_train._synthesis.filming import Layer, average_frames, cut_out, film, random_path
+from mtu_train._synthesis.filming import (
+    Layer,
+    average_frames,
+    blur_along_motion,
+    cut_out,
+    film,
+    random_path,
+)
 
 PAN = np.outer(np.arange(-32, 33) / 16, [20, 0, 0, 0])  # 20 pixels a frame
 CURVES = [curves.gamma(1), curves.gamma(2.6), curves.logarithmic(6.5), curves.hlg()]
@@ -106,3 +115,20 @@ def test_high_speed_frames_are_averaged_around_the_sharp_one(exposure, ghosts):
     row = clip.blurry[1, 0, :, 0]
     assert np.flatnonzero(row).tolist() == list(range(21 - ghosts, 20 + ghosts, 2))
     assert row.max() == 210 // ghosts
+
+
+def test_a_blend_leaves_ghosts_in_video_too():
+    sharp = filmed(Camera(exposure=0), path=PAN * 0.8).sharp
+    streaks, ghosts = (
+        blur_along_motion(np.random.default_rng(0), sharp, Camera(1, subframes=count)).blurry
+        for count in (0, 3)
+    )
+    assert detail(ghosts) > 1.5 * detail(streaks)
+
+
+def test_patches_favour_the_busy_part_of_a_clip():
+    frames = np.zeros((4, 16, 416, 3), np.uint8)
+    frames[:, :, 208:] = np.random.default_rng(0).integers(0, 256, (4, 16, 208, 3))
+    clip = TrainingClip(frames, frames, np.zeros((4, 4, 104, 2), np.float32))
+    tracks = (Track(np.random.default_rng(seed), clip, Recipe(), 16) for seed in range(200))
+    assert sum(bool(track.advance().sharp.any()) for track in tracks) > 130  # of 100 by chance

@@ -16,7 +16,8 @@ from .._synthesis.footage import Footage
 from .recipe import Recipe
 
 _SHELVED_CLIPS = 120  # with fewer, the weights would fit whichever cameras came last
-_USES_PER_CLIP = 4  # a clip holds many patches, and costs more to make than one to learn from
+_USES_PER_CLIP = 6  # a clip holds many patches, and costs more to make than one to learn from
+_TEACHING_ERRORS = (1.5, 28)  # RMS levels of blur: less is next to none, and more is past mending
 _CLIPS_AHEAD = 3  # of each kind
 _MAKER_NICENESS = 10
 
@@ -28,10 +29,16 @@ def clip_maker() -> Executor:
     return ThreadPoolExecutor(1, initializer=partial(os.nice, _MAKER_NICENESS))
 
 
+def _has_useful_blur(clip: TrainingClip) -> bool:
+    differences = np.subtract(clip.blurry[:, ::4, ::4], clip.sharp[:, ::4, ::4], dtype=np.float32)
+    least, most = _TEACHING_ERRORS
+    return bool(least < np.sqrt(np.mean(differences**2)) < most)
+
+
 @dataclass
 class _Shelved:
     clip: TrainingClip
-    uses: int = 0
+    uses_left: int
 
 
 class Shelves:
@@ -50,9 +57,11 @@ class Shelves:
         odds = np.array(list(self._mix.values()))
         kind = str(self._rng.choice(list(self._mix), p=odds / odds.sum()))
         place = (kind, int(self._rng.integers(math.ceil(_SHELVED_CLIPS * self._mix[kind]))))
-        if place not in self._places or self._places[place].uses == _USES_PER_CLIP:
-            self._places[place] = _Shelved(self._new_clip(kind))
-        self._places[place].uses += 1
+        if place not in self._places or not self._places[place].uses_left:
+            clip = self._new_clip(kind)
+            teaches = kind != "synthetic" or _has_useful_blur(clip)
+            self._places[place] = _Shelved(clip, _USES_PER_CLIP if teaches else 1)
+        self._places[place].uses_left -= 1
         return self._places[place].clip
 
     def _new_clip(self, kind: str) -> TrainingClip:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mtu_export.internal import RADIUS, State, window_at
@@ -62,7 +63,13 @@ class Track:
             self._order = np.repeat(self._order, copies)[:length].tolist()
         self._time = 0
         self._limit = np.array(clip.flow.shape[2:0:-1]) - patch // CELL
-        self._corner = rng.integers(0, self._limit + 1)
+        corners = rng.integers(0, self._limit + 1, (1 if recipe.as_published else 2, 2))
+        self._corner = max(corners, key=self._detail_at)  # a blank patch teaches little
+
+    def _detail_at(self, corner: NDArray[np.int64]) -> float:
+        x, y = CELL * corner
+        green = self._clip.blurry[self._order[0], y : y + self.patch, x : x + self.patch, 1]
+        return float(np.std(green[::CELL, ::CELL]))
 
     @property
     def finished(self) -> bool:

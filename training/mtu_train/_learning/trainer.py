@@ -22,7 +22,7 @@ from .resume_file import Origin, SavedRun, save_run
 from .shelves import Shelves, clip_maker
 from .tracks import Track, TrackPool
 
-_AVERAGED_STEPS = 300
+_AVERAGED_STEPS = 1000
 _MOST_BAD_STEPS = 10
 _CLIP_ABOVE_USUAL = 2.0
 _CLIPS_PER_SHARD = 2  # fixed, so that the result does not depend on the thread count

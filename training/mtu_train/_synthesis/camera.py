@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from .._material.pairs import Image
+from .._material.sharp_video import LONGEST_PERIOD
 from .._material.training_clip import Floats
 from .curves import Curve, gamma, random_curve
 
@@ -63,9 +64,9 @@ def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
             exposure=sometimes(0.2, 0.5, 1.0) or 1.0,
             curve=gamma(1),
             readout=readout,
-            subframes=int(rng.choice([5, 7, 7, 9, 11, 13])),
+            subframes=int(rng.choice([5, 7, 7, 9, 11, LONGEST_PERIOD])),
             softness=sometimes(0.3, 0.4, 0.8),
-            sharpening=sometimes(0.3, 0.2, 0.8),
+            sharpening=sometimes(0.4, 0.2, 0.8),
         )
     # Real shutters are mostly short, and a network that expects long ones eats thin shapes. But
     # in dim light a camera keeps its shutter open for nearly the whole frame.
@@ -82,7 +83,7 @@ def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
         softness=softness,
         noise=sometimes(0.35, 0, 1) ** 2 * (8 if blurs else 12),
         mosaic=mosaic,
-        sharpening=sometimes(0.7 if mosaic else 0.15, 0.2, 1.0),
+        sharpening=sometimes(0.7 if mosaic else 0.35, 0.2, 1.0),
     )
 
 

@@ -10,7 +10,7 @@ from .._material.pairs import Image
 def sometimes_compressed(rng: np.random.Generator, frames: Image) -> Image:
     draw = rng.random()
     if draw < 0.33:
-        return _through_h264(frames, crf=int(rng.integers(16, 35)))
+        return _through_h264(frames, crf=int(rng.integers(14, 32)))
     if draw < 0.37:
         return _through_jpeg(frames, quality=int(rng.integers(55, 96)))
     return frames

@@ -21,7 +21,7 @@ Poses = NDArray[np.float64]  # rows of x, y, angle and log zoom
 def random_path(rng: np.random.Generator, frames: int, speed: float) -> Poses:
     """A pan with smooth shake on top, from a frame before the clip to a frame after it."""
     count = (frames + 1) * _TICKS + 1
-    smoothness = _TICKS * np.exp(rng.uniform(np.log(0.35), np.log(2.0)))
+    smoothness = _TICKS * np.exp(rng.uniform(np.log(0.35), np.log(3.0)))
     reach = int(3 * smoothness)
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / smoothness) ** 2)
     kernel /= np.linalg.norm(kernel)
@@ -72,11 +72,9 @@ class Layer:
         corners = np.array([[0, size[0], 0, size[0]], [0, 0, size[1], size[1]], [1, 1, 1, 1]])
         travel = np.linalg.norm((end - start) @ corners, axis=0).max()
         samples = min(int(travel / 1.2) + 1, camera.subframes or _MOST_SAMPLES)
-        # Bilinear sampling softens, which only long streaks hide.
-        interpolation = cv2.INTER_CUBIC if samples <= 3 else cv2.INTER_LINEAR
         total = np.zeros((size[1], size[0], self.light.shape[2]), np.float32)
         for moment in _moments(samples):
-            total += self.view(time + exposure * moment, size, interpolation)
+            total += self.view(time + exposure * moment, size, _interpolation(samples, camera))
         return total / np.float32(samples)
 
     def flow(self, time: int, size: tuple[int, int]) -> Floats:
@@ -139,12 +137,14 @@ def blur_along_motion(rng: np.random.Generator, sharp: Image, camera: Camera) ->
         after = forward[time] if time < len(sharp) - 1 else -before
         velocity = cv2.resize((after - before) / 2, (width, height))
         bend = cv2.resize((after + before) / 2, (width, height))
-        samples = min(int(exposure * np.abs(velocity).max()) + 1, _MOST_SAMPLES)
+        samples = min(int(exposure * np.abs(velocity).max()) + 1, camera.subframes or _MOST_SAMPLES)
         light = camera.to_light(frame)
         total = np.zeros_like(light)
         for moment in exposure * _moments(samples):
             places = (grid - moment * velocity - moment**2 * bend).astype(np.float32)
-            total += cv2.remap(light, places, None, cv2.INTER_LINEAR, None, cv2.BORDER_REFLECT)
+            total += cv2.remap(
+                light, places, None, _interpolation(samples, camera), None, cv2.BORDER_REFLECT
+            )
         developed.append(camera.develop(rng, light, total / np.float32(samples)))
     return _clip_of(developed, backward)
 
@@ -166,6 +166,11 @@ def _clip_of(developed: Sequence[Sequence[Image]], flow: Floats) -> TrainingClip
     """Each item holds a frame's sharp form, and then its blurred form if it has one."""
     sharp, blurry = (np.stack([forms[index] for forms in developed]) for index in (0, -1))
     return TrainingClip(blurry, sharp, flow)
+
+
+def _interpolation(samples: int, camera: Camera) -> int:
+    """Bilinear sampling is quicker, but softens, which only long and even streaks hide."""
+    return cv2.INTER_CUBIC if samples <= 3 or camera.subframes else cv2.INTER_LINEAR
 
 
 def _moments(samples: int) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ import numpy as np
 from .._material.files import checked_size, read_photo
 from .._material.material import Material
 from .._material.pairs import Image, read_image
-from .._material.sharp_video import LONGEST_PERIOD, SharpVideo
+from .._material.sharp_video import SharpVideo
 from .._material.training_clip import CLIP_FRAMES, TrainingClip, estimate_flow
 from .camera import Camera, random_camera
 from .compression import sometimes_compressed
@@ -74,16 +74,13 @@ class Footage:
 
     def _synthetic(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
         """Blurs sharp video now and then, since moving layers lack its parallax and people."""
-        if (
-            self._high_speed
-            and camera.exposure
-            and rng.random() < (0.12 if camera.subframes else 0.03)
-        ):
+        # Averaged frames leave ghosts, and ghosts must tell the network of a blend.
+        if self._high_speed and camera.subframes and rng.random() < 0.2:
             return self._averaged(rng, _any_of(rng, self._high_speed), camera)
-        if self._with_runs and rng.random() < (0.1 if self._photos else 0.6):
+        if self._with_runs and rng.random() < (0.2 if self._photos else 0.6):
             video = _any_of(rng, self._with_runs)
             frames = video.read(_any_of(rng, video.run_times), CLIP_FRAMES)
-        elif self.pairs and rng.random() < (0.12 if camera.exposure else 0.5):
+        elif self.pairs and rng.random() < (0.18 if camera.exposure else 0.5):
             frames = [self._read(path) for path in self._paired_frames(rng)[1]]
         else:
             return self._filmed(rng, camera)
@@ -92,7 +89,7 @@ class Footage:
     def _averaged(
         self, rng: np.random.Generator, video: SharpVideo, camera: Camera
     ) -> TrainingClip:
-        period = camera.subframes or int(rng.choice([9, 11, LONGEST_PERIOD]))
+        period = camera.subframes
         frames = video.read(_any_of(rng, video.run_times), CLIP_FRAMES * period)
         return average_frames(rng, self._crop(rng, frames, rng.uniform(0.5, 1)), period, camera)
 

@@ -22,9 +22,9 @@ def relit(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:
 
 
 def faded(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:
-    """The clip fading to or from black, or now and then white."""
+    """The clip fading to or from black, or white."""
     shown = ramp(rng, len(clip.sharp), shortest=3, longest=24).reshape(-1, 1, 1, 1)
-    backdrop = 255 if rng.random() < 0.2 else 0
+    backdrop = 255 if rng.random() < 0.4 else 0
     return _multiplied(clip, shown, backdrop * (1 - shown.ravel()))
 
 
