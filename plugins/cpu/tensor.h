@@ -119,13 +119,10 @@ struct Planes {
   MTU_INLINE void prefetch(int y, int left, int right) const {
     if (y < 0 || y >= grid.height) return;
     for (int channel = 0; channel < channels; ++channel) {
-      prefetch_line(channel, Index{y} * grid.width + left, right - left);
+      for (const char* line = at(channel, y, left); line < at(channel, y, right); line += 64) {
+        __builtin_prefetch(line, 0, 2);
+      }
     }
-  }
-  MTU_INLINE void prefetch_line(int channel, Index first, int count) const {
-    const char* line = at(channel, 0, 0) + first * element_bytes(half);
-    for (Index byte = 0; byte < count * element_bytes(half); byte += 64)
-      __builtin_prefetch(line + byte, 0, 2);
   }
 };
 

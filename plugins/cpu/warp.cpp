@@ -28,18 +28,21 @@ void for_rows(Displacements displacements, Area area, Copy copy) {
   }
 }
 
-// Copies one pixel row of one plane. The fixed size makes each cell a single move.
+// Copies one pixel row of one plane. The fixed size makes each cell a single move. The next plane
+// has the same sources, so they are fetched meanwhile.
 template <int Bytes>
-void gather_line_of(const char* plane, const Sources& sources, char* to) {
+void gather_line_of(const char* plane, const char* next, const Sources& sources, char* to) {
   static constexpr char kZeros[kCell * Bytes] = {};
   for (const Index source : sources) {
+    if (source != kOutside) __builtin_prefetch(next + source * Bytes, 0, 2);
     std::memcpy(to, source == kOutside ? kZeros : plane + source * Bytes, kCell * Bytes);
     to += kCell * Bytes;
   }
 }
 
 void gather_line(const Planes& from, int channel, const Sources& sources, char* to) {
-  (from.half ? gather_line_of<2> : gather_line_of<4>)(from.at(channel, 0, 0), sources, to);
+  const char* next = from.at((channel + 1) % from.channels, 0, 0);
+  (from.half ? gather_line_of<2> : gather_line_of<4>)(from.at(channel, 0, 0), next, sources, to);
 }
 
 }  // namespace
@@ -62,24 +65,30 @@ void warp(const View& from, Displacements displacements, const View& to) {
 }
 
 void warp(const Planes& from, Displacements displacements, const View& to) {
-  const Index line = (divide_up(to.area.width(), 16) | 1) * 16;  // an odd number of cache lines
-  const Scratch memory(from.channels * line);
-  std::vector<char*> lines;
-  for (int c = 0; c < from.channels; ++c) {
-    lines.push_back(reinterpret_cast<char*>(memory.get() + c * line));
-  }
-  for_rows(displacements, to.area, [&](int y, const Sources& sources) {
-    // Neighbouring cells mostly move alike, so the middle one tells where the next row will read.
-    const Index middle = sources[sources.size() / 2];
-    const Index next = middle + from.grid.width - to.area.width() / 2;
-    const bool is_known =
-        middle != kOutside && next >= 0 && next + to.area.width() <= from.grid.pixels();
+  // Each plane gives many rows before the next is read. Neighbouring cells read the same cache
+  // lines in different rows, and those lines would not outlast a turn of all the planes.
+  constexpr int kBandRows = 16;
+  // An odd number of cache lines, so that the lines of a row fall in different cache sets.
+  const Index line = (divide_up(to.area.width() * (from.half ? 2 : 4), 64) | 1) * 64;
+  const Scratch memory(kBandRows * from.channels * line / sizeof(float));
+  const auto line_of = [&](int row, int channel) {
+    return reinterpret_cast<char*>(memory.get()) + (row * from.channels + channel) * line;
+  };
+  std::vector<Sources> band(kBandRows);
+  std::vector<const char*> lines(from.channels);
+  for (int top = to.area.top; top < to.area.bottom; top += kBandRows) {
+    const Area area = to.area.within({top, to.area.left, top + kBandRows, to.area.right});
+    for_rows(displacements, area, [&](int y, const Sources& sources) { band[y - top] = sources; });
     for (int c = 0; c < from.channels; ++c) {
-      if (is_known) from.prefetch_line(c, next, to.area.width());
-      gather_line(from, c, sources, lines[c]);
+      for (int row = 0; row < area.height(); ++row) {
+        gather_line(from, c, band[row], line_of(row, c));
+      }
     }
-    kernels().interleave(lines.data(), from.channels, to, y);
-  });
+    for (int row = 0; row < area.height(); ++row) {
+      for (int c = 0; c < from.channels; ++c) lines[c] = line_of(row, c);
+      kernels().interleave(lines.data(), from.channels, to, top + row);
+    }
+  }
 }
 
 }  // namespace mtu::cpu
