@@ -92,7 +92,9 @@ void mtu_training_backward(const MtuShape* shape, const float* input, const floa
   const float* gradient = output ? gated.get() : output_gradient;
   layer.weight_gradient(input, gradient, weights_gradient);
   if (!input_gradient) return;
-  convolve(layer.filter().transposed(), Rounding::kCoarse, layer.output(gradient),
+  // The 3x3 layers' maps are too small in training to fill the larger tiles of coarse rounding.
+  const Rounding rounding = shape->size == 3 ? Rounding::kFine : Rounding::kCoarse;
+  convolve(layer.filter().transposed(), rounding, layer.output(gradient),
            layer.input(input_gradient), nullptr, false);
 }
 }

@@ -317,7 +317,8 @@ int main() {
   }
   for (const bool half : {false, true}) {
     const Rounding rounding = half ? Rounding::kCoarse : Rounding::kFine;
-    check_same_size(3, {31, 44}, 8, 8, rounding);  // more than one block
+    check_same_size(3, {31, 44}, 8, 8, rounding);    // more than one block
+    check_same_size(3, {23, 24}, 20, 41, rounding);  // wide enough for the larger tile
     check_same_size(5, {19, 20}, 11, 10, rounding);
     check_stride_four({2, 9}, 9, half ? 3 : 20, rounding);
     for (const int channels : {3, 26}) check_layouts({2, half ? 5 : 37}, channels, half);

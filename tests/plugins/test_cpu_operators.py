@@ -191,10 +191,12 @@ in_words = pytest.mark.skipif(not multiplies_words(), reason="needs a CPU with V
 
 
 @pytest.mark.skipif(multiplies_words(), reason="test_cpu_kernels.py runs it with MTU_NO_INT16")
-@pytest.mark.parametrize("function", FP16_LAYERS)
-def test_an_fp16_files_maps_stay_fp16(function):
+@pytest.mark.parametrize(
+    ("function", "channels"), [*((name, 26) for name in FP16_LAYERS), ("RefineAdd", 52)]
+)
+def test_an_fp16_files_maps_stay_fp16(function, channels):
     torch.manual_seed(0)
-    given, weight, bias, (wanted,) = layer_case(function, 21, 50, 26, 26)
+    given, weight, bias, (wanted,) = layer_case(function, 21, 50, channels, channels)
     got = run_in_fp16(function, given, weight, bias)
     np.testing.assert_allclose(got, wanted, atol=6e-3, rtol=0)  # FP16's step is 4e-3 from 4 to 8
 

@@ -155,6 +155,11 @@ inline std::unique_ptr<Convolution> make_winograd(const Filter& filter, Rounding
       rounding == Rounding::kWords && filter.inputs >= 12 && filter.outputs >= kLeastChannels;
   const Operands kind = words ? Operands::kWords : Operands::kFloats;
   if (filter.size == 2) return std::make_unique<Winograd<Tile<2, 8, 8>>>(filter, kind);
+  // Only a wide layer saves more in products than its longer transforms cost.
+  const bool wide = std::min(filter.inputs, filter.outputs) >= 40;
+  if (filter.size == 3 && wide && rounding == Rounding::kCoarse) {
+    return std::make_unique<Winograd<Tile<3, 12, 12>>>(filter, kind);
+  }
   if (filter.size == 3) return std::make_unique<Winograd<Tile<3, 8, 8>>>(filter, kind);
   if (words) return std::make_unique<Winograd<Tile<5, 10, 10>>>(filter, kind);
   if (rounding == Rounding::kFine) return std::make_unique<Winograd<Tile<5, 8, 10>>>(filter, kind);

@@ -74,7 +74,10 @@ class ToPoints {
         MTU_UNROLL for (int y = 0; y < Height; ++y) {
           const Index offset = corner + x * view.pixel_bytes + y * view.row_bytes;
           const bool inside = !Clipped || known.holds(area.top + y, area.left + x);
-          pixels[y] = inside ? part.of(as<Element>(view.data + offset)) * scale : Vec{};
+          pixels[y] = inside ? part.of(as<Element>(view.data + offset)) : Vec{};
+        }
+        if (scales) {
+          MTU_UNROLL for (Vec& pixel : pixels) pixel *= scale;
         }
         to_points(pixels, points);
         float* out = column(x, overlap, own);
