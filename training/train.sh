@@ -26,8 +26,9 @@ train second --checkpoint "$runs/first.safetensors" --steps 10000 --learning-rat
 train third --checkpoint "$runs/second.safetensors" --steps 8000 --learning-rate 0.0004 --seed 7 "$@"
 train fourth --checkpoint "$runs/third.safetensors" --steps 9500 --learning-rate 0.0004 --seed 8 "$@"
 train fifth --checkpoint "$runs/fourth.safetensors" --steps 6000 --learning-rate 0.0004 --seed 11 "$@"
-train mtu2 --checkpoint "$runs/fifth.safetensors" --steps 5700 --learning-rate 0.00035 --seed 15 "$@"
-train mtu4 --checkpoint "$runs/mtu2.safetensors" --stacks 4 --steps 7700 --learning-rate 0.0004 \
+train sixth --checkpoint "$runs/fifth.safetensors" --steps 5700 --learning-rate 0.00035 --seed 15 "$@"
+train mtu2 --checkpoint "$runs/sixth.safetensors" --steps 20400 --learning-rate 0.0002 --seed 21 "$@"
+train mtu4 --checkpoint "$runs/sixth.safetensors" --stacks 4 --steps 7700 --learning-rate 0.0004 \
   --seed 16 "$@"
 train shrunk --checkpoint "$runs/fourth.safetensors" --stacks 1 --steps 9000 --learning-rate 0.0004 \
   --seed 12 "$@"

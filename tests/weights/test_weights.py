@@ -48,6 +48,25 @@ def test_they_do_no_harm_to_soft_compressed_footage(shipped):
     assert psnr(shipped(stored), clip.sharp) > psnr(stored, clip.sharp) - 0.5
 
 
+@pytest.mark.parametrize(
+    ("shown", "backdrop"),
+    [
+        ([0.25, 1, 0.25] * 2 + [0.25, 1], 0),
+        *((np.linspace(1, 0.1, 8), level) for level in (0, 255)),
+    ],
+    ids=["strobe", "fade out", "fade to white"],
+)
+def test_the_default_weights_spoil_no_frame_in_changing_light(shown, backdrop):
+    clip, shown = shaken(Camera()), np.reshape(shown, (-1, 1, 1, 1))
+    blurry, sharp = (
+        np.rint(frames * shown + backdrop * (1 - shown)).astype(np.uint8)
+        for frames in (clip.blurry, clip.sharp)
+    )
+    with Session() as session:
+        for given, restored, truth in zip(blurry, session.process(blurry), sharp, strict=True):
+            assert psnr(restored, truth) > psnr(given, truth) - 0.5
+
+
 def test_they_leave_a_sharp_clip_alone(shipped):
     sharp = shaken(Camera()).sharp
     assert psnr(shipped(sharp), sharp) > 36

@@ -4,7 +4,7 @@ Note [Crops]
 A whole frame would cost too much, so the model gets only the part that is shown, with a margin
 for its reach and for what moves in. The crop begins on the grid of the whole frame's cells and
 chroma samples, and scene cuts are found in the whole frames. The shown part then differs from a
-real run's by less than a level of 255, on average.
+real run's by a level or two of 255, on average.
 """
 
 import math
@@ -30,7 +30,7 @@ LOOP_BEFORE, LOOP_AFTER = 4, 3  # frames of the loop on each side of the moment
 _WARM_UP = 5  # frames before the loop
 STEPS = _WARM_UP + LOOP_BEFORE + 1 + LOOP_AFTER
 _AHEAD = 2  # frames that a step reads ahead
-_MARGIN = 32  # in the model's pixels
+_MARGIN = 48  # in the model's pixels
 _CELL = 4  # The model's coarsest maps, and the coarsest chroma, have cells of this many pixels.
 
 

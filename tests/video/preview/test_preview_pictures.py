@@ -20,7 +20,8 @@ from support.previews import embedded, filmed, picture_at
 @pytest.mark.parametrize(("scale", "cut"), [(1, None), (1 / 3, None), (0.5, 13)])
 def test_a_restored_crop_is_that_part_of_a_real_run(command, scale, cut):
     side = round(64 / scale) + 96
-    frames = filmed([5] * 21, size=(side + 64, side), photo="astronaut")
+    speed = max(5, round(2 / scale))  # The model leaves a blur of under two pixels nearly alone.
+    frames = filmed([speed] * 21, size=(side + 64, side), photo="astronaut")
     if cut:
         frames[cut:] = filmed([5] * (21 - cut), size=(side + 64, side), photo="coffee")
     write_frames("in.mkv", frames, "-pix_fmt", "yuv420p", "-c:v", "ffv1")
