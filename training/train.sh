@@ -28,8 +28,9 @@ train fourth --checkpoint "$runs/third.safetensors" --steps 9500 --learning-rate
 train fifth --checkpoint "$runs/fourth.safetensors" --steps 6000 --learning-rate 0.0004 --seed 11 "$@"
 train sixth --checkpoint "$runs/fifth.safetensors" --steps 5700 --learning-rate 0.00035 --seed 15 "$@"
 train mtu2 --checkpoint "$runs/sixth.safetensors" --steps 20400 --learning-rate 0.0002 --seed 21 "$@"
-train mtu4 --checkpoint "$runs/sixth.safetensors" --stacks 4 --steps 7700 --learning-rate 0.0004 \
+train grown --checkpoint "$runs/sixth.safetensors" --stacks 4 --steps 7700 --learning-rate 0.0004 \
   --seed 16 "$@"
+train mtu4 --checkpoint "$runs/grown.safetensors" --steps 4000 --learning-rate 0.0002 --seed 31 "$@"
 train shrunk --checkpoint "$runs/fourth.safetensors" --stacks 1 --steps 9000 --learning-rate 0.0004 \
   --seed 12 "$@"
 train mtu1 --checkpoint "$runs/shrunk.safetensors" --steps 4500 --learning-rate 0.00035 --seed 18 "$@"

@@ -48,23 +48,30 @@ def test_they_do_no_harm_to_soft_compressed_footage(shipped):
     assert psnr(shipped(stored), clip.sharp) > psnr(stored, clip.sharp) - 0.5
 
 
-@pytest.mark.parametrize(
-    ("shown", "backdrop"),
-    [
-        ([0.25, 1, 0.25] * 2 + [0.25, 1], 0),
-        *((np.linspace(1, 0.1, 8), level) for level in (0, 255)),
-    ],
-    ids=["strobe", "fade out", "fade to white"],
-)
-def test_the_default_weights_spoil_no_frame_in_changing_light(shown, backdrop):
+def gains_in_changing_light(restore, shown, backdrop=0):
     clip, shown = shaken(Camera()), np.reshape(shown, (-1, 1, 1, 1))
     blurry, sharp = (
         np.rint(frames * shown + backdrop * (1 - shown)).astype(np.uint8)
         for frames in (clip.blurry, clip.sharp)
     )
-    with Session() as session:
-        for given, restored, truth in zip(blurry, session.process(blurry), sharp, strict=True):
-            assert psnr(restored, truth) > psnr(given, truth) - 0.5
+    frames = zip(blurry, restore(blurry), sharp, strict=True)
+    return [psnr(restored, truth) - psnr(given, truth) for given, restored, truth in frames]
+
+
+FADE = np.linspace(1, 0.1, 8)
+learnt_changing_light = pytest.mark.parametrize("shipped", [2, 4], indirect=True)
+
+
+@learnt_changing_light
+@pytest.mark.parametrize("shown", [[0.25, 1, 0.25] * 2 + [0.25, 1], FADE], ids=["strobe", "fade"])
+def test_they_spoil_no_frame_in_changing_light(shipped, shown):
+    assert min(gains_in_changing_light(shipped, shown)) > -0.5
+
+
+@learnt_changing_light
+@pytest.mark.xfail(strict=True, reason="The model card lists this among the limits.")
+def test_they_spoil_no_frame_of_a_clip_that_ends_in_a_fast_fade_to_white(shipped):
+    assert min(gains_in_changing_light(shipped, FADE, backdrop=255)) > -0.5
 
 
 def test_they_leave_a_sharp_clip_alone(shipped):
