@@ -68,8 +68,9 @@ void warp(const Planes& from, Displacements displacements, const View& to) {
   // Each plane gives many rows before the next is read. Neighbouring cells read the same cache
   // lines in different rows, and those lines would not outlast a turn of all the planes.
   constexpr int kBandRows = 16;
+  const int bytes = to.area.width() * static_cast<int>(element_bytes(from.half));
   // An odd number of cache lines, so that the lines of a row fall in different cache sets.
-  const Index line = (divide_up(to.area.width() * (from.half ? 2 : 4), 64) | 1) * 64;
+  const Index line = (divide_up(bytes, 64) | 1) * 64;
   const Scratch memory(kBandRows * from.channels * line / sizeof(float));
   const auto line_of = [&](int row, int channel) {
     return reinterpret_cast<char*>(memory.get()) + (row * from.channels + channel) * line;
