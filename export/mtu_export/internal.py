@@ -4,7 +4,7 @@ from ._checkpoint import checkpoint_file, load_model, save_model
 from ._checkpoint_files import require_right_crc
 from ._graph import export_step, weights_digest
 from ._matching import RADIUS, SPAN, Aligner, best_displacement, normalise, scores_in_margin
-from ._model import Mtu, Stack, State, Variant, window_at
+from ._model import Mtu, Stack, State, Step, Variant, window_at
 
 __all__ = [
     "RADIUS",
@@ -13,6 +13,7 @@ __all__ = [
     "Mtu",
     "Stack",
     "State",
+    "Step",
     "Variant",
     "best_displacement",
     "checkpoint_file",

@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtu_export.internal import RADIUS, State, window_at
+from mtu_export.internal import RADIUS, Mtu, State, window_at
 from mtu_runtime.internal.model_format import CELL
 
 from .._material.training_clip import TrainingClip
@@ -38,7 +38,7 @@ class Track:
         self, rng: np.random.Generator, clip: TrainingClip, recipe: Recipe, patch: int
     ) -> None:
         self.patch = patch
-        self.state: State | None = None
+        self.states: dict[Mtu, State] = {}  # of each model that has run on it
         self._follows = not recipe.as_published
         self._clip = clip = clip.reoriented(rng)
         count = len(clip.sharp)
