@@ -54,7 +54,7 @@ def test_finite_weights_that_ran_away_are_not_saved(train, monkeypatch):
 
 def test_two_runs_cannot_share_an_output(train):
     Path("alias").symlink_to(SAVED[0])
-    with claimed_output(SAVED[0], None, overwrite=False):
+    with claimed_output(SAVED[0], overwrite=False):
         for name in (SAVED[0], "alias"):
             train("--steps", 1, "-o", name, ok=False).assert_refused("Another mtu-train")
     train("--steps", 1)

@@ -1,6 +1,7 @@
 import copy
 import json
 import shutil
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from mtu_train._learning import fast_layers
 from mtu_train._learning.objective import Objective
 from mtu_train._learning.recipe import Recipe
 from mtu_train._learning.start import balance, grow, scale_quarter_size
+from mtu_train._learning.track_run import TrackRun
 from mtu_train._material.files import find_material
 from mtu_train._material.pairs import find_pairs
 from mtu_train._synthesis import footage
@@ -75,6 +77,37 @@ def test_fine_tunes_on_sharp_photographs_and_video(command, small_checkpoint):
         - weights(small_checkpoint)["HGs.0.enc2.0.weight"]
     )
     assert 0 < change.abs().max() < 0.01
+
+
+@pytest.mark.parametrize("brightening", [-0.3, 0.3])
+def test_a_teacher_draws_the_results_toward_its_own(command, brightening):
+    teacher = random_model(1, 6, 1)
+    teacher.out.weight.data.zero_()
+    teacher.out.bias.data.fill_(brightening)
+    save_model(teacher, Path("teacher"))
+    command("train", write_pairs("pairs"), *TINY, "--steps", 2, "--teacher", "teacher")
+    assert (weights("mtu.safetensors")["out.bias"] * brightening > 0).all()
+
+
+def test_a_teacher_keeps_its_state_between_steps(command, small_checkpoint, monkeypatch):
+    began_with_state, step = defaultdict(list), TrackRun.step
+
+    def spy(run, window, sample, aligner):
+        began_with_state[run._model].append(run._state is not None)
+        return step(run, window, sample, aligner)
+
+    monkeypatch.setattr(TrackRun, "step", spy)
+    command("train", write_pairs("pairs"), *TINY, "--steps", 8, "--teacher", small_checkpoint)
+    student, teacher = began_with_state.values()
+    assert teacher == student and any(teacher[:: Recipe().unroll])
+
+
+@pytest.mark.parametrize("option", ["--checkpoint", "--teacher"])
+def test_a_checkpoint_that_is_read_is_never_the_output(command, small_checkpoint, option):
+    shutil.copy(small_checkpoint, "given")
+    options = (write_pairs("pairs"), *TINY[4:], "--steps", 1, "-o", "given", "--overwrite")
+    command("train", *options, option, "given", ok=False).assert_refused("this run reads")
+    assert Path("given").read_bytes() == small_checkpoint.read_bytes()
 
 
 def test_loss_that_is_not_finite_keeps_the_good_checkpoint(command, monkeypatch):

@@ -59,6 +59,9 @@ def train(
     checkpoint: Annotated[
         Path | None, Option(help="Start from these weights: a file, or mtu1, mtu2 or mtu4.")
     ] = None,
+    teacher: Annotated[
+        Path | None, Option(help="Also learn from the results of these stronger weights.")
+    ] = None,
     stacks: Annotated[int | None, Option(min=1, max=32, help="[default: 2]")] = None,
     channels: Annotated[int | None, Option(min=1, max=256, help="[default: 26]")] = None,
     blocks: Annotated[int | None, Option(min=0, max=32, help="[default: 8]")] = None,
@@ -93,12 +96,13 @@ def train(
         other = "" if paper_recipe else ", or sharp material with --sharp"
         raise MtuError(f"There is nothing to train on. Give a folder of pairs{other}.")
     with ExitStack() as held:
-        resume_path = held.enter_context(claimed_output(output, checkpoint, overwrite))
+        resume_path = held.enter_context(claimed_output(output, overwrite, checkpoint, teacher))
         held.enter_context(limited_threads(threads))
         place = torch_device(device, gpu)
         torch.manual_seed(seed)
         shape = {"stacks": stacks, "channels": channels, "blocks": blocks}
         source = load_model(checkpoint) if checkpoint else None
+        teaching = load_model(teacher) if teacher else None
         model = _starting_model(source, recipe, match_every_stack, shape)
         if source:
             recipe = recipe.for_trained_model()
@@ -128,7 +132,9 @@ def train(
             material, held_back = material.split()
             scorer = validation_on_held_back(held_back, files.videos)
         footage = Footage(material, max(recipe.patch, recipe.late_patch))
-        trainer = held.enter_context(Trainer(model, footage, recipe, seed=seed, device=place))
+        trainer = held.enter_context(
+            Trainer(model, footage, recipe, seed=seed, device=place, teacher=teaching)
+        )
         if saved:
             trainer.resume(saved)
             notice(f"Resuming at step {trainer.step} of {recipe.steps}.")

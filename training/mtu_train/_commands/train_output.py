@@ -7,11 +7,12 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from mtu_export.internal import checkpoint_file
 from mtu_runtime import MtuError
 
 
 @contextmanager
-def claimed_output(output: Path, checkpoint: Path | None, overwrite: bool) -> Iterator[Path]:
+def claimed_output(output: Path, overwrite: bool, *checkpoints: Path | None) -> Iterator[Path]:
     """Keeps other runs away from the output, and gives the path of its .resume file.
 
     An output that cannot be written is refused now, rather than at the first save.
@@ -33,8 +34,11 @@ def claimed_output(output: Path, checkpoint: Path | None, overwrite: bool) -> It
     except OSError as error:
         raise MtuError(f"Cannot write '{output}': {error.strerror}. Choose another -o.") from None
     try:
-        if output.exists() and checkpoint and checkpoint.exists() and output.samefile(checkpoint):
-            raise MtuError(f"'{output}' is the starting checkpoint. Choose another -o.")
+        for read in map(checkpoint_file, filter(None, checkpoints)):
+            if output.exists() and read.exists() and output.samefile(read):
+                raise MtuError(
+                    f"'{output}' is a checkpoint that this run reads. Choose another -o."
+                )
         if output.exists() and not (overwrite or resume_path.exists()):
             raise MtuError(f"'{output}' exists. Choose another -o, or pass --overwrite.")
         yield resume_path

@@ -16,6 +16,9 @@ from .tracks import Sample, Track
 _ERROR_FLOOR = 0.015
 # This floor is lower (46 dB), so that harm counts in dark and nearly sharp frames too.
 _HARM_FLOOR = 0.005
+# Much of a sharp frame cannot be told from its blur, and is only noise to learn from. A teacher's
+# result lacks that part, so it makes up this share of the target.
+_TEACHER_SHARE = 0.5
 
 
 class Objective(nn.Module):
@@ -30,10 +33,13 @@ class Objective(nn.Module):
         for parameter in self.deblur_layer.parameters():
             nn.init.zeros_(parameter)
 
-    def forward(self, tracks: Sequence[Track], guided: Tensor) -> dict[str, Tensor]:
+    def forward(
+        self, tracks: Sequence[Track], guided: Tensor, teacher: Mtu | None
+    ) -> dict[str, Tensor]:
         """Advance the tracks. Returns the `total` loss and its parts, by name."""
         recipe = self._recipe
         run = TrackRun(self.model, tracks)
+        taught = TrackRun(teacher, tracks) if teacher else None
         errors, harms = [], []
         for remaining in reversed(range(recipe.unroll)):
             columns = zip(*(track.advance() for track in tracks), strict=True)
@@ -44,7 +50,11 @@ class Objective(nn.Module):
             # The lesser losses are costly, so only the last frame of a step bears them.
             aligner = PatchAligner(sample, guided, None if remaining else recipe.motion_sharpness)
             step = run.step(window, sample, aligner)
-            errors.append(self._error(step.unclamped, sample.sharp))
+            target = sample.sharp
+            if taught:
+                lesson = taught.step(window, sample, PatchAligner(sample, guided)).unclamped
+                target = target.lerp(lesson, _TEACHER_SHARE)
+            errors.append(self._error(step.unclamped, target))
             harms.append(_harm(step.unclamped, window[2], sample.sharp))
         output, motion = torch.stack(errors).mean(), torch.stack(aligner.losses).sum()
         harm = torch.stack(harms).mean()
@@ -53,6 +63,8 @@ class Objective(nn.Module):
             early = window[2] + head(torch.cat(handover, 1))
             total = total + recipe.earlier_stack_weight * self._error(early, sample.sharp)
         run.leave_states()
+        if taught:
+            taught.leave_states()
         return {"total": total, "output": output, "harm": harm, "motion": motion}
 
     def _error(self, restored: Tensor, sharp: Tensor) -> Tensor:

@@ -36,16 +36,26 @@ def _start_worker() -> None:
 
 class Trainer:
     def __init__(
-        self, model: Mtu, footage: Footage, recipe: Recipe, *, seed: int, device: torch.device
+        self,
+        model: Mtu,
+        footage: Footage,
+        recipe: Recipe,
+        *,
+        seed: int,
+        device: torch.device,
+        teacher: Mtu | None,
     ) -> None:
         self.step = 0
         self._recipe, self._footage, self._seed, self._device = recipe, footage, seed, device
         self._objective = Objective(model, recipe).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.averaged = copy.deepcopy(model).requires_grad_(False)
+        self._teacher = teacher.to(device).requires_grad_(False) if teacher else None
         self._shard, self._workers = recipe.batch, ThreadPoolExecutor(1)
         if device.type == "cpu":
             # Those kernels use one thread each, so the threads share out the batch instead.
             fast_layers.accelerate(self._objective)
+            if self._teacher:
+                fast_layers.accelerate(self._teacher)
             self._shard = _CLIPS_PER_SHARD
             self._workers = ThreadPoolExecutor(torch.get_num_threads(), initializer=_start_worker)
         self._clip_maker = clip_maker() if torch.get_num_threads() > 1 else None
@@ -130,7 +140,7 @@ class Trainer:
         def work(start: int) -> tuple[dict[str, Tensor], tuple[Tensor, ...]]:
             shard = slice(start, start + self._shard)
             share = len(tracks[shard]) / len(tracks)
-            losses = self._objective(tracks[shard], guided[shard])
+            losses = self._objective(tracks[shard], guided[shard], self._teacher)
             gradients = torch.autograd.grad(
                 share * losses["total"], parameters, materialize_grads=True
             )
