@@ -50,4 +50,10 @@ def test_some_clips_are_grey_and_most_are_left_alone():
 def test_only_a_patch_that_got_worse_counts_as_harm():
     sharp = torch.zeros(1, 3, 8, 8)
     assert _harm(sharp + 0.05, sharp + 0.1, sharp) == 0
-    assert _harm(sharp + 0.2, sharp + 0.1, sharp) == pytest.approx(0.1, abs=0.001)
+    assert _harm(sharp + 0.2, sharp + 0.1, sharp) == pytest.approx(np.log(2), abs=0.001)
+
+
+def test_harm_to_a_faint_frame_counts_nearly_as_much_as_to_a_bright_one():
+    sharp = torch.zeros(1, 3, 8, 8)
+    faint, bright = (_harm(sharp + 2 * error, sharp + error, sharp) for error in (0.01, 0.1))
+    assert 0.9 * bright < faint < bright

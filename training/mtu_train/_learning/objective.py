@@ -14,8 +14,8 @@ from .tracks import Sample, Track
 
 # Errors under this (36 dB) count for little, or sharp clips would make the network timid.
 _ERROR_FLOOR = 0.015
-# This floor is lower (46 dB), so that harm counts in dark and nearly sharp frames too.
-_HARM_FLOOR = 0.005
+# This floor is lower (50 dB), so that harm counts in dark and nearly sharp frames too.
+_HARM_FLOOR = 0.003
 # Much of a sharp frame cannot be told from its blur, and is only noise to learn from. A teacher's
 # result lacks that part, so it makes up this share of the target.
 _TEACHER_SHARE = 0.5
@@ -76,7 +76,9 @@ class Objective(nn.Module):
 
 def _harm(restored: Tensor, blurry: Tensor, sharp: Tensor) -> Tensor:
     """How much worse than its input each patch came out. One spoilt frame outweighs many gains."""
-    return F.relu(_rms(restored - sharp, _HARM_FLOOR) - _rms(blurry - sharp, _HARM_FLOOR)).mean()
+    # This is a ratio, as decibels are. A difference would overlook the faint frames of a fade.
+    growth = _rms(restored - sharp, _HARM_FLOOR) / _rms(blurry - sharp, _HARM_FLOOR)
+    return F.relu(growth.log()).mean()
 
 
 def _rms(difference: Tensor, floor: float) -> Tensor:

@@ -12,8 +12,8 @@ class Recipe:
     late_patch: int = 120  # for the last tenth, since small patches are mostly border
     learning_rate: float = 1.1e-3
     earlier_stack_weight: float = 0.1
-    # This weighs the error that a patch has beyond its input's. A new model goes without, since
-    # it would learn to change nothing.
+    # This is the extra cost of a patch that came out worse than its input. A new model goes
+    # without, since it would learn to change nothing.
     harm_weight: float = 0.0
     motion_weight: float = 0.01
     # The scores are cosines, whose range is too narrow for a softmax. They are multiplied by this.
@@ -26,7 +26,7 @@ class Recipe:
 
     def for_trained_model(self) -> "Recipe":
         """Its matching needs no guidance, and it can afford to be careful."""
-        return replace(self, guided_share=0.0, harm_weight=0.0 if self.as_published else 1.0)
+        return replace(self, guided_share=0.0, harm_weight=0.0 if self.as_published else 0.03)
 
     def rate_at(self, step: int) -> float:
         done = step / self.steps
