@@ -26,7 +26,7 @@ class Recipe:
 
     def for_trained_model(self) -> "Recipe":
         """Its matching needs no guidance, and it can afford to be careful."""
-        return replace(self, guided_share=0.0, harm_weight=0.0 if self.as_published else 0.03)
+        return replace(self, guided_share=0.0, harm_weight=0.0 if self.as_published else 0.1)
 
     def rate_at(self, step: int) -> float:
         done = step / self.steps

@@ -18,7 +18,7 @@ def sometimes_edited(rng: np.random.Generator, clip: TrainingClip) -> TrainingCl
         (0.04, darkened),
         (0.03, dissolved),
         (0.13, titled),
-        (0.11, faded),
+        (0.2, faded),
         (0.03, barred),
         (0.07, monochrome),
     )
