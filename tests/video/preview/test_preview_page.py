@@ -92,8 +92,11 @@ def test_the_copied_command_gives_the_picture_on_the_screen(browser, page):
 
 
 def test_the_suggestions_change_the_command_and_the_time(browser, page):
-    browser.click(".moment.sharp")
-    before, after, *_ = stills(page, -1)
+    loops = embedded(page, "facts")["loops"]
+    assert loops[-1]["is_still"][loops[-1]["place"]] and not any(loops[0]["is_still"])
+    # The model leaves a still frame as it is, so only a blurred one can show the skipping.
+    browser.value("facts.loops[0].is_still.fill(true)")
+    before, after, *_ = stills(page, 0)
     browser.value(
         "facts.settings[0].seconds = 7200, facts.settings[0].seconds_with_skip_still = 600"
     )

@@ -17,10 +17,9 @@ from support.previews import embedded, filmed, picture_at
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scale", "cut"), [(1, None), (1 / 3, None), (0.5, 13)])
-def test_a_restored_crop_is_that_part_of_a_real_run(command, scale, cut):
+@pytest.mark.parametrize(("scale", "speed", "cut"), [(1, 5, None), (1 / 3, 12, None), (0.5, 5, 13)])
+def test_a_restored_crop_is_that_part_of_a_real_run(command, scale, speed, cut):
     side = round(64 / scale) + 96
-    speed = max(5, round(2 / scale))  # The model leaves a blur of under two pixels nearly alone.
     frames = filmed([speed] * 21, size=(side + 64, side), photo="astronaut")
     if cut:
         frames[cut:] = filmed([5] * (21 - cut), size=(side + 64, side), photo="coffee")
