@@ -35,6 +35,13 @@ def test_an_edit_comes_and_goes(change):
     assert np.median(np.ptp(changes, axis=1)) > 10
 
 
+def test_some_fades_reach_a_blank_frame_and_more_hold_a_faint_one():
+    contrasts = [clip.sharp.std((1, 2, 3)) / FRAMES.std() for clip in edited(lighting.faded, 60)]
+    blank = sum(contrast.min() == 0 for contrast in contrasts)
+    faint = sum(np.sum((contrast > 0.03) & (contrast < 0.26)) > 3 for contrast in contrasts)
+    assert 5 < blank < faint
+
+
 def test_a_title_does_not_move_with_the_scene():
     clip = editing.titled(np.random.default_rng(0), SHARP_CLIP)
     covered = clip.flow[..., 0] == 0

@@ -24,6 +24,9 @@ def relit(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:
 def faded(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:
     """The clip fading to or from black, or white."""
     shown = ramp(rng, len(clip.sharp), shortest=3, longest=24).reshape(-1, 1, 1, 1)
+    # The faintest frames are the ones that get spoilt, so most fades stop just short of blank.
+    faintest = rng.uniform(0.04, 0.25) if rng.random() < 0.65 else 0.0
+    shown = faintest + (1 - faintest) * shown
     backdrop = 255 if rng.random() < 0.4 else 0
     return _multiplied(clip, shown, backdrop * (1 - shown.ravel()))
 
