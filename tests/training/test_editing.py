@@ -57,7 +57,12 @@ def test_some_clips_are_grey_and_most_are_left_alone():
 def test_only_a_patch_that_got_worse_counts_as_harm():
     sharp = torch.zeros(1, 3, 8, 8)
     assert _harm(sharp + 0.05, sharp + 0.1, sharp) == 0
-    assert _harm(sharp + 0.2, sharp + 0.1, sharp) == pytest.approx(np.log(2), abs=0.001)
+    assert _harm(sharp + 0.2, sharp + 0.1, sharp) == pytest.approx(np.log(2) - 0.05, abs=0.001)
+
+
+def test_slight_harm_counts_for_less_than_its_decibels():
+    sharp = torch.zeros(1, 3, 8, 8)
+    assert 0 < _harm(sharp + 0.102, sharp + 0.1, sharp) < 0.2 * np.log(1.02)
 
 
 def test_harm_to_a_faint_frame_counts_nearly_as_much_as_to_a_bright_one():

@@ -16,6 +16,8 @@ from .tracks import Sample, Track
 _ERROR_FLOOR = 0.015
 # This floor is lower (50 dB), so that harm counts in dark and nearly sharp frames too.
 _HARM_FLOOR = 0.003
+# Harm under this (0.9 dB) counts for less, or the network would not dare to touch mild blur.
+_SLIGHT_HARM = 0.1
 # Much of a sharp frame cannot be told from its blur, and is only noise to learn from. A teacher's
 # result lacks that part, so it makes up this share of the target.
 _TEACHER_SHARE = 0.5
@@ -78,7 +80,8 @@ def _harm(restored: Tensor, blurry: Tensor, sharp: Tensor) -> Tensor:
     """How much worse than its input each patch came out. One spoilt frame outweighs many gains."""
     # This is a ratio, as decibels are. A difference would overlook the faint frames of a fade.
     growth = _rms(restored - sharp, _HARM_FLOOR) / _rms(blurry - sharp, _HARM_FLOOR)
-    return F.relu(growth.log()).mean()
+    harm = F.relu(growth.log())
+    return F.smooth_l1_loss(harm, torch.zeros_like(harm), beta=_SLIGHT_HARM)
 
 
 def _rms(difference: Tensor, floor: float) -> Tensor:
