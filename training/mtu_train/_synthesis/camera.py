@@ -8,6 +8,7 @@ import numpy as np
 from .._material.pairs import Image
 from .._material.sharp_video import LONGEST_PERIOD
 from .._material.training_clip import Floats
+from .chance import sometimes
 from .curves import Curve, gamma, random_curve
 
 _SENSOR_WHITE = 65535
@@ -55,35 +56,32 @@ class Camera:
 
 
 def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
-    def sometimes(chance: float, least: float, most: float) -> float:
-        return rng.uniform(least, most) if rng.random() < chance else 0.0
-
-    readout = sometimes(0.5, 0.2, 1.0) / 720
+    readout = sometimes(rng, 0.5, 0.2, 1.0) / 720
     if blurs and rng.random() < 0.33:  # finished frames of fast video, blended as pixel values
         return Camera(
-            exposure=sometimes(0.2, 0.5, 1.0) or 1.0,
+            exposure=sometimes(rng, 0.2, 0.5, 1.0) or 1.0,
             curve=gamma(1),
             readout=readout,
             subframes=int(rng.choice([5, 7, 7, 9, 11, LONGEST_PERIOD])),
-            softness=sometimes(0.3, 0.4, 0.8),
-            sharpening=sometimes(0.4, 0.2, 0.8),
+            softness=sometimes(rng, 0.3, 0.4, 0.8),
+            sharpening=sometimes(rng, 0.4, 0.2, 0.8),
         )
     # Real shutters are mostly short, and a network that expects long ones eats thin shapes. But
     # in dim light a camera keeps its shutter open for nearly the whole frame.
     short = float(np.exp(rng.uniform(np.log(_SHORTEST_EXPOSURE), 0)))
-    exposure = sometimes(0.25, 0.75, 1.0) or short
+    exposure = sometimes(rng, 0.25, 0.75, 1.0) or short
     mosaic = rng.random() < 0.15
     # Without soft pictures, the network takes all softness for motion blur, and overshoots.
-    softness = sometimes(0.22, 1.0, 3.0) or sometimes(1.0 if mosaic else 0.15, 0.5, 1.1)
+    softness = sometimes(rng, 0.22, 1.0, 3.0) or sometimes(rng, 1.0 if mosaic else 0.15, 0.5, 1.1)
     return Camera(
         exposure=exposure if blurs else 0.0,
         curve=random_curve(rng),
-        highlight_gain=sometimes(0.2, 1, 4) or 1.0,
+        highlight_gain=sometimes(rng, 0.2, 1, 4) or 1.0,
         readout=readout,
         softness=softness,
-        noise=sometimes(0.35, 0, 1) ** 2 * (8 if blurs else 12),
+        noise=sometimes(rng, 0.35, 0, 1) ** 2 * (8 if blurs else 12),
         mosaic=mosaic,
-        sharpening=sometimes(0.7 if mosaic else 0.35, 0.2, 1.0),
+        sharpening=sometimes(rng, 0.7 if mosaic else 0.35, 0.2, 1.0),
     )
 
 

@@ -14,6 +14,7 @@ from .._material.pairs import Image, read_image
 from .._material.sharp_video import SharpVideo
 from .._material.training_clip import CLIP_FRAMES, TrainingClip, estimate_flow
 from .camera import Camera, random_camera
+from .chance import sometimes
 from .compression import sometimes_compressed
 from .curves import random_grade
 from .drawn import drawn_picture
@@ -101,7 +102,7 @@ class Footage:
         layers = [Layer(camera.to_light(self._picture(rng)), shake)]
         for _ in range(rng.choice(3, p=[0.55, 0.35, 0.1])):
             own = random_path(rng, CLIP_FRAMES, rng.uniform(1, 12))
-            follows = rng.uniform(0.8, 1.3) if rng.random() < 0.8 else 0.0
+            follows = sometimes(rng, 0.8, 0.8, 1.3)
             shapes = cut_out(rng, camera.to_light(self._picture(rng)))
             layers.append(Layer(shapes, follows * shake + own))
         if len(layers) > 1 and rng.random() < 0.15:  # a camera on a tripod

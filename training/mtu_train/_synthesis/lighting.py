@@ -9,6 +9,7 @@ import numpy as np
 
 from .._material.pairs import Image
 from .._material.training_clip import Floats, TrainingClip
+from .chance import sometimes
 
 _GRID = 16  # light is smooth, so it is drawn on this many points a side and enlarged
 _PLACES = np.linspace(0, 1, _GRID)
@@ -25,7 +26,7 @@ def faded(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:
     """The clip fading to or from black, or white."""
     shown = ramp(rng, len(clip.sharp), shortest=3, longest=24).reshape(-1, 1, 1, 1)
     # The faintest frames are the ones that get spoilt, so most fades stop just short of blank.
-    faintest = rng.uniform(0.04, 0.25) if rng.random() < 0.65 else 0.0
+    faintest = sometimes(rng, 0.65, 0.04, 0.25)
     shown = faintest + (1 - faintest) * shown
     backdrop = 255 if rng.random() < 0.4 else 0
     return _multiplied(clip, shown, backdrop * (1 - shown.ravel()))
@@ -44,7 +45,7 @@ def ramp(rng: np.random.Generator, frames: int, *, shortest: float, longest: flo
 
 def _flashes(rng: np.random.Generator, frames: int) -> Floats:
     lit = np.zeros(frames)
-    afterglow = rng.uniform(0, 0.6) if rng.random() < 0.4 else 0.0
+    afterglow = sometimes(rng, 0.4, 0, 0.6)
     for start in rng.integers(0, frames, rng.integers(1, 4)):
         lit[start:] += afterglow ** np.arange(frames - start)
     return _bursts(rng, lit.clip(0, 1))
@@ -73,7 +74,7 @@ def _bursts(rng: np.random.Generator, lit: Floats) -> Floats:
 
 def _mains_flicker(rng: np.random.Generator, frames: int) -> Floats:
     """The lamps beat against the frame rate, and a rolling shutter spreads that into bands."""
-    bands = rng.uniform(0.2, 2) if rng.random() < 0.6 else 0.0
+    bands = sometimes(rng, 0.6, 0.2, 2)
     turns = np.arange(frames)[:, None] * rng.uniform(0.05, 0.5) + bands * _PLACES + rng.random()
     gains: Floats = 1 + rng.uniform(0.02, 0.2) * np.sin(2 * np.pi * turns)
     return gains[..., None, None]
