@@ -62,6 +62,20 @@ def test_rolling_shutter_leans_an_upright_line():
     assert places[30] - places[130] == pytest.approx(10, abs=0.3)
 
 
+def test_a_stabiliser_takes_out_the_motion_and_leaves_the_blur():
+    shaky, steady = (filmed(Camera(exposure=1, stabilisation=share)) for share in (0, 0.75))
+    for flow in (steady.flow, estimate_flow(steady.sharp)):
+        assert np.median(flow[1], axis=(0, 1)) == pytest.approx((5, 0), abs=0.1)
+    np.testing.assert_allclose(steady.blurry[0, :, :-15], shaky.blurry[0, :, 15:], atol=1)
+
+
+def test_a_stabiliser_moves_every_layer_by_the_motion_of_the_backmost():
+    light = np.ones((400, 400, 4), np.float32)
+    layers = [Layer(light[..., :3].copy(), PAN), Layer(light, 1.5 * PAN)]
+    clip = film(np.random.default_rng(0), layers, Camera(stabilisation=1), 2, (64, 64))
+    assert clip.flow[1, 8, 8] == pytest.approx((10, 0))
+
+
 @pytest.mark.parametrize("curve", CURVES)
 def test_both_frames_have_the_same_grain_at_its_stated_level(curve):
     clip = filmed(Camera(curve=curve, noise=4), np.full((400, 400, 3), 128, np.uint8))
@@ -95,6 +109,11 @@ def test_half_of_the_shutters_are_short():
     cameras = [random_camera(rng, blurs=True) for _ in range(300)]
     exposures = [camera.exposure for camera in cameras if not camera.subframes]
     assert min(exposures) < 0.15 and 0.4 < np.median(exposures) < 0.6 and max(exposures) > 0.9
+
+
+def test_a_fifth_of_the_cameras_are_stabilised():
+    rng = np.random.default_rng(0)
+    assert 45 < sum(random_camera(rng, blurs=True).stabilisation > 0 for _ in range(300)) < 75
 
 
 def test_some_cut_outs_are_only_thin_shapes():

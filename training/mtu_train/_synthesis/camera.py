@@ -21,6 +21,7 @@ class Camera:
     curve: Curve = field(default_factory=lambda: gamma(2.2))
     highlight_gain: float = 1.0
     readout: float = 0.0  # frames between one row's exposure and the next row's
+    stabilisation: float = 0.0  # the share of the camera's motion that is taken out between frames
     subframes: int = 0  # a slow-motion clip averaged into blur leaves this many ghosts
     softness: float = 0.0  # σ of the lens, in pixels
     noise: float = 0.0  # σ at middle grey, in levels
@@ -78,6 +79,8 @@ def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
         curve=random_curve(rng),
         highlight_gain=sometimes(rng, 0.2, 1, 4) or 1.0,
         readout=readout,
+        # Phones stabilise their video, so its blur can be longer than its motion suggests.
+        stabilisation=sometimes(rng, 0.3, 0.5, 1.0),
         softness=softness,
         noise=sometimes(rng, 0.35, 0, 1) ** 2 * (8 if blurs else 12),
         mosaic=mosaic,

@@ -38,29 +38,38 @@ class Layer:
     light: Floats  # linear RGB, or premultiplied RGBA in front of other layers
     path: Poses
     readout: float = 0.0  # see Camera
+    correction: Poses | None = None  # the path that a stabiliser takes out
 
-    def placement(self, time: float, size: tuple[int, int]) -> NDArray[np.float64]:
-        """The 3×3 map from frame to layer coordinates. A rolling shutter shears it."""
-        matrix = self._pose(time, size)
+    def placement(self, time: int, size: tuple[int, int], delay: float = 0) -> NDArray[np.float64]:
+        """The 3×3 map from frame to layer coordinates. A rolling shutter shears it.
+
+        `delay` counts in frames from the middle of the exposure.
+        """
+        matrix = self._pose(time, size, delay)
         if self.readout:
             middle = (size[0] // 2, size[1] // 2, 1)
-            velocity = (self._pose(time + 1 / _TICKS, size) - matrix) @ middle * _TICKS
+            velocity = (self._pose(time, size, delay + 1 / _TICKS) - matrix) @ middle * _TICKS
             matrix[:, 1:] += np.outer(self.readout * velocity, (1, -middle[1]))
         return matrix
 
-    def _pose(self, time: float, size: tuple[int, int]) -> NDArray[np.float64]:
-        tick, fraction = divmod((time + 1) * _TICKS, 1)
-        x, y, angle, zoom = (1 - fraction, fraction) @ self.path[int(tick) : int(tick) + 2]
+    def _pose(self, time: int, size: tuple[int, int], delay: float) -> NDArray[np.float64]:
+        tick, fraction = divmod((time + delay + 1) * _TICKS, 1)
+        pose = (1 - fraction, fraction) @ self.path[int(tick) : int(tick) + 2]
+        if self.correction is not None:  # it moves the finished frame, so the blur stays
+            pose -= self.correction[(time + 1) * _TICKS]
+        x, y, angle, zoom = pose
         cos, sin = np.exp(zoom) * np.cos(angle), np.exp(zoom) * np.sin(angle)
         matrix = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
         centre = np.array([self.light.shape[1] // 2 + x, self.light.shape[0] // 2 + y])
         matrix[:2, 2] = centre - matrix[:2, :2] @ (size[0] // 2, size[1] // 2)
         return matrix
 
-    def view(self, time: float, size: tuple[int, int], interpolation: int) -> Floats:
+    def view(
+        self, time: int, size: tuple[int, int], interpolation: int, delay: float = 0
+    ) -> Floats:
         return cv2.warpAffine(  # type: ignore[return-value]
             self.light,
-            self.placement(time, size)[:2],
+            self.placement(time, size, delay)[:2],
             size,
             flags=interpolation | cv2.WARP_INVERSE_MAP,
             borderMode=cv2.BORDER_REFLECT,
@@ -68,13 +77,13 @@ class Layer:
 
     def exposed(self, time: int, camera: Camera, size: tuple[int, int]) -> Floats:
         exposure = camera.exposure
-        start, end = (self.placement(time + side * exposure / 2, size) for side in (-1, 1))
+        start, end = (self.placement(time, size, side * exposure / 2) for side in (-1, 1))
         corners = np.array([[0, size[0], 0, size[0]], [0, 0, size[1], size[1]], [1, 1, 1, 1]])
         travel = np.linalg.norm((end - start) @ corners, axis=0).max()
         samples = min(int(travel / 1.2) + 1, camera.subframes or _MOST_SAMPLES)
         total = np.zeros((size[1], size[0], self.light.shape[2]), np.float32)
         for moment in _moments(samples):
-            total += self.view(time + exposure * moment, size, _interpolation(samples, camera))
+            total += self.view(time, size, _interpolation(samples, camera), exposure * moment)
         return total / np.float32(samples)
 
     def flow(self, time: int, size: tuple[int, int]) -> Floats:
@@ -111,7 +120,8 @@ def film(
     size: tuple[int, int],
 ) -> TrainingClip:
     """Film layers, back to front."""
-    layers = [replace(layer, readout=camera.readout) for layer in layers]
+    correction = camera.stabilisation * layers[0].path
+    layers = [replace(layer, readout=camera.readout, correction=correction) for layer in layers]
     developed, flows = [], []
     for time in range(frames):
         instant = [layer.view(time, size, cv2.INTER_CUBIC) for layer in layers]
