@@ -15,7 +15,7 @@ from safetensors.torch import load
 from mtu_export._checkpoint import save_model
 from mtu_train._commands import train
 from mtu_train._learning import fast_layers
-from mtu_train._learning.objective import Objective
+from mtu_train._learning.objective import Objective, _taught_target
 from mtu_train._learning.recipe import Recipe
 from mtu_train._learning.start import balance, grow, scale_quarter_size
 from mtu_train._learning.track_run import TrackRun
@@ -79,14 +79,24 @@ def test_fine_tunes_on_sharp_photographs_and_video(command, small_checkpoint):
     assert 0 < change.abs().max() < 0.01
 
 
-@pytest.mark.parametrize("brightening", [-0.3, 0.3])
-def test_a_teacher_draws_the_results_toward_its_own(command, brightening):
-    teacher = random_model(1, 6, 1)
-    teacher.out.weight.data.zero_()
-    teacher.out.bias.data.fill_(brightening)
-    save_model(teacher, Path("teacher"))
-    command("train", write_pairs("pairs"), *TINY, "--steps", 2, "--teacher", "teacher")
-    assert (weights("mtu.safetensors")["out.bias"] * brightening > 0).all()
+def test_a_teacher_draws_the_target_toward_its_result_only_in_patches_that_it_improved():
+    sharp = torch.zeros(3, 3, 8, 8)
+    lesson = sharp + torch.tensor([0.08, -0.08, 0.12]).view(3, 1, 1, 1)
+    target = _taught_target(lesson, sharp + 0.1, sharp)
+    assert target.mean((1, 2, 3)).tolist() == pytest.approx([0.04, -0.04, 0])
+
+
+def test_a_good_teacher_changes_the_training_and_a_harmful_one_does_not(command):
+    harmful = random_model(1, 6, 1)
+    harmful.out.weight.data.zero_()
+    harmful.out.bias.data.fill_(0.5)
+    save_model(harmful, Path("brightener"))
+    options = (write_pairs("pairs"), *TINY, "--steps", 2)
+    command("train", *options, "-o", "alone")
+    command("train", *options, "-o", "misled", "--teacher", "brightener")
+    command("train", *options, "-o", "taught", "--teacher", "mtu1")
+    alone, misled, taught = (weights(name)["out.weight"] for name in ("alone", "misled", "taught"))
+    assert alone.equal(misled) and not alone.equal(taught)
 
 
 def test_a_teacher_keeps_its_state_between_steps(command, small_checkpoint, monkeypatch):

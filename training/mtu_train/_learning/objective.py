@@ -55,7 +55,7 @@ class Objective(nn.Module):
             target = sample.sharp
             if taught:
                 lesson = taught.step(window, sample, PatchAligner(sample, guided)).unclamped
-                target = target.lerp(lesson, _TEACHER_SHARE)
+                target = _taught_target(lesson, window[2], sample.sharp)
             errors.append(self._error(step.unclamped, target))
             harms.append(_harm(step.unclamped, window[2], sample.sharp))
         output, motion = torch.stack(errors).mean(), torch.stack(aligner.losses).sum()
@@ -74,6 +74,12 @@ class Objective(nn.Module):
             return F.l1_loss(restored, sharp)
         # An RMS error serves PSNR, and taking it by patch lets mild blur count as much as heavy.
         return _rms(restored - sharp, _ERROR_FLOOR).mean()
+
+
+def _taught_target(lesson: Tensor, blurry: Tensor, sharp: Tensor) -> Tensor:
+    """A patch that the teacher made worse keeps its sharp target, or the fault would be taught."""
+    helps = _rms(lesson - sharp, 0) < _rms(blurry - sharp, 0)
+    return sharp.lerp(lesson, _TEACHER_SHARE * helps.view(-1, 1, 1, 1))
 
 
 def _harm(restored: Tensor, blurry: Tensor, sharp: Tensor) -> Tensor:
