@@ -42,6 +42,12 @@ def test_some_fades_reach_a_blank_frame_and_more_hold_a_faint_one():
     assert 5 < blank < faint
 
 
+def test_many_fades_are_still_under_way_at_an_end_of_the_clip():
+    contrasts = [clip.sharp.std((1, 2, 3)) / FRAMES.std() for clip in edited(lighting.faded, 100)]
+    ends = [c[:2] if c[0] < c[-1] else c[:-3:-1] for c in contrasts]
+    assert 25 < sum(last < 0.26 and last + 0.03 < before for last, before in ends) < 55
+
+
 def test_a_title_does_not_move_with_the_scene():
     clip = editing.titled(np.random.default_rng(0), SHARP_CLIP)
     covered = clip.flow[..., 0] == 0

@@ -24,10 +24,12 @@ def relit(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:
 
 def faded(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:
     """The clip fading to or from black, or white."""
-    shown = ramp(rng, len(clip.sharp), shortest=3, longest=24).reshape(-1, 1, 1, 1)
+    # Fades often open or close a clip, where the network has no frames beyond to go by.
+    at_end = rng.random() < 0.4
+    shown = ramp(rng, len(clip.sharp), shortest=3, longest=24, at_end=at_end)
     # The faintest frames are the ones that get spoilt, so most fades stop just short of blank.
-    faintest = sometimes(rng, 0.65, 0.04, 0.25)
-    shown = faintest + (1 - faintest) * shown
+    faintest = sometimes(rng, 1 if at_end else 0.75, 0.04, 0.25)
+    shown = faintest + (1 - faintest) * shown.reshape(-1, 1, 1, 1)
     backdrop = 255 if rng.random() < 0.4 else 0
     return _multiplied(clip, shown, backdrop * (1 - shown.ravel()))
 
@@ -36,11 +38,17 @@ def darkened(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:
     return _multiplied(clip, np.full((len(clip.sharp), 1, 1, 1), rng.uniform(0.12, 0.5)))
 
 
-def ramp(rng: np.random.Generator, frames: int, *, shortest: float, longest: float) -> Floats:
-    """For each frame, a share that rises from 0 to 1, or falls, somewhere within the clip."""
+def ramp(
+    rng: np.random.Generator, frames: int, *, shortest: float, longest: float, at_end: bool = False
+) -> Floats:
+    """For each frame, a share that rises from 0 to 1, or falls, somewhere within the clip.
+
+    With `at_end`, it is 0 in just the first frame or the last.
+    """
     length = np.exp(rng.uniform(np.log(shortest), np.log(longest)))
-    rising: Floats = ((np.arange(frames) - rng.uniform(2, frames - 2)) / length + 0.5).clip(0, 1)
-    return rising if rng.random() < 0.5 else 1 - rising
+    start = 0 if at_end else rng.uniform(2, frames - 2) - length / 2
+    rising: Floats = ((np.arange(frames) - start) / length).clip(0, 1)
+    return rising if rng.random() < 0.5 else rising[::-1]
 
 
 def _flashes(rng: np.random.Generator, frames: int) -> Floats:
