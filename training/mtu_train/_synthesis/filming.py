@@ -38,38 +38,29 @@ class Layer:
     light: Floats  # linear RGB, or premultiplied RGBA in front of other layers
     path: Poses
     readout: float = 0.0  # see Camera
-    correction: Poses | None = None  # the path that a stabiliser takes out
 
-    def placement(self, time: int, size: tuple[int, int], delay: float = 0) -> NDArray[np.float64]:
-        """The 3×3 map from frame to layer coordinates. A rolling shutter shears it.
-
-        `delay` counts in frames from the middle of the exposure.
-        """
-        matrix = self._pose(time, size, delay)
+    def placement(self, time: float, size: tuple[int, int]) -> NDArray[np.float64]:
+        """The 3×3 map from frame to layer coordinates. A rolling shutter shears it."""
+        matrix = self._pose(time, size)
         if self.readout:
             middle = (size[0] // 2, size[1] // 2, 1)
-            velocity = (self._pose(time, size, delay + 1 / _TICKS) - matrix) @ middle * _TICKS
+            velocity = (self._pose(time + 1 / _TICKS, size) - matrix) @ middle * _TICKS
             matrix[:, 1:] += np.outer(self.readout * velocity, (1, -middle[1]))
         return matrix
 
-    def _pose(self, time: int, size: tuple[int, int], delay: float) -> NDArray[np.float64]:
-        tick, fraction = divmod((time + delay + 1) * _TICKS, 1)
-        pose = (1 - fraction, fraction) @ self.path[int(tick) : int(tick) + 2]
-        if self.correction is not None:  # it moves the finished frame, so the blur stays
-            pose -= self.correction[(time + 1) * _TICKS]
-        x, y, angle, zoom = pose
+    def _pose(self, time: float, size: tuple[int, int]) -> NDArray[np.float64]:
+        tick, fraction = divmod((time + 1) * _TICKS, 1)
+        x, y, angle, zoom = (1 - fraction, fraction) @ self.path[int(tick) : int(tick) + 2]
         cos, sin = np.exp(zoom) * np.cos(angle), np.exp(zoom) * np.sin(angle)
         matrix = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
         centre = np.array([self.light.shape[1] // 2 + x, self.light.shape[0] // 2 + y])
         matrix[:2, 2] = centre - matrix[:2, :2] @ (size[0] // 2, size[1] // 2)
         return matrix
 
-    def view(
-        self, time: int, size: tuple[int, int], interpolation: int, delay: float = 0
-    ) -> Floats:
+    def view(self, time: float, size: tuple[int, int], interpolation: int) -> Floats:
         return cv2.warpAffine(  # type: ignore[return-value]
             self.light,
-            self.placement(time, size, delay)[:2],
+            self.placement(time, size)[:2],
             size,
             flags=interpolation | cv2.WARP_INVERSE_MAP,
             borderMode=cv2.BORDER_REFLECT,
@@ -77,17 +68,18 @@ class Layer:
 
     def exposed(self, time: int, camera: Camera, size: tuple[int, int]) -> Floats:
         exposure = camera.exposure
-        start, end = (self.placement(time, size, side * exposure / 2) for side in (-1, 1))
+        start, end = (self.placement(time + side * exposure / 2, size) for side in (-1, 1))
         corners = np.array([[0, size[0], 0, size[0]], [0, 0, size[1], size[1]], [1, 1, 1, 1]])
         travel = np.linalg.norm((end - start) @ corners, axis=0).max()
         samples = min(int(travel / 1.2) + 1, camera.subframes or _MOST_SAMPLES)
         total = np.zeros((size[1], size[0], self.light.shape[2]), np.float32)
         for moment in _moments(samples):
-            total += self.view(time, size, _interpolation(samples, camera), exposure * moment)
+            total += self.view(time + exposure * moment, size, _interpolation(samples, camera))
         return total / np.float32(samples)
 
-    def flow(self, time: int, size: tuple[int, int]) -> Floats:
-        back = np.linalg.inv(self.placement(time - 1, size)) @ self.placement(time, size)
+    def flow(self, before: "Layer", time: int, size: tuple[int, int]) -> Floats:
+        """`before` is this layer as the last frame saw it."""
+        back = np.linalg.inv(before.placement(time - 1, size)) @ self.placement(time, size)
         y, x = np.mgrid[: size[1] // CELL, : size[0] // CELL] * CELL + (CELL - 1) / 2
         moved: Floats = np.stack([x, y, np.ones_like(x)], 2) @ (back - np.eye(3))[:2].T
         return moved.astype(np.float32)
@@ -120,18 +112,18 @@ def film(
     size: tuple[int, int],
 ) -> TrainingClip:
     """Film layers, back to front."""
-    correction = camera.stabilisation * layers[0].path
-    layers = [replace(layer, readout=camera.readout, correction=correction) for layer in layers]
+    layers = [replace(layer, readout=camera.readout) for layer in layers]
     developed, flows = [], []
     for time in range(frames):
-        instant = [layer.view(time, size, cv2.INTER_CUBIC) for layer in layers]
+        before, now = (_stabilised(layers, camera, frame) for frame in (time - 1, time))
+        instant = [layer.view(time, size, cv2.INTER_CUBIC) for layer in now]
         exposures = [_composite(instant)]
         if camera.exposure:
-            exposures.append(_composite([layer.exposed(time, camera, size) for layer in layers]))
+            exposures.append(_composite([layer.exposed(time, camera, size) for layer in now]))
         developed.append(camera.develop(rng, *exposures))
-        flow = layers[0].flow(time, size)
-        for layer, view in zip(layers[1:], instant[1:], strict=True):
-            flow = np.where(view[2::CELL, 2::CELL, 3:] > 0.5, layer.flow(time, size), flow)
+        flow, *in_front = (new.flow(old, time, size) for old, new in zip(before, now, strict=True))
+        for layer_flow, view in zip(in_front, instant[1:], strict=True):
+            flow = np.where(view[2::CELL, 2::CELL, 3:] > 0.5, layer_flow, flow)
         flows.append(flow)
     return _clip_of(developed, np.stack(flows))
 
@@ -170,6 +162,12 @@ def average_frames(
         lights = [camera.to_light(frame) for frame in fast[middle - reach : middle + reach + 1]]
         developed.append(camera.develop(rng, lights[reach], np.mean(lights, 0)))
     return _clip_of(developed, estimate_flow(fast[middles]))
+
+
+def _stabilised(layers: Sequence[Layer], camera: Camera, time: int) -> list[Layer]:
+    """The layers as one frame sees them. A stabiliser moves a finished frame, so its blur stays."""
+    correction = camera.stabilisation * layers[0].path[(time + 1) * _TICKS]
+    return [replace(layer, path=layer.path - correction) for layer in layers]
 
 
 def _clip_of(developed: Sequence[Sequence[Image]], flow: Floats) -> TrainingClip:

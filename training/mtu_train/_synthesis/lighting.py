@@ -29,9 +29,9 @@ def faded(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:
     shown = ramp(rng, len(clip.sharp), shortest=3, longest=24, at_end=at_end)
     # The faintest frames are the ones that get spoilt, so most fades stop just short of blank.
     faintest = sometimes(rng, 1 if at_end else 0.75, 0.04, 0.25)
-    shown = faintest + (1 - faintest) * shown.reshape(-1, 1, 1, 1)
+    shown = faintest + (1 - faintest) * shown
     backdrop = 255 if rng.random() < 0.4 else 0
-    return _multiplied(clip, shown, backdrop * (1 - shown.ravel()))
+    return _multiplied(clip, shown.reshape(-1, 1, 1, 1), backdrop * (1 - shown))
 
 
 def darkened(rng: np.random.Generator, clip: TrainingClip) -> TrainingClip:
