@@ -7,6 +7,7 @@ import skimage.data
 
 from mtu_train._learning.recipe import Recipe
 from mtu_train._learning.tracks import Track
+from mtu_train._material.material import Material
 from mtu_train._material.training_clip import TrainingClip, estimate_flow
 from mtu_train._synthesis import curves
 from mtu_train._synthesis.camera import Camera, random_camera
@@ -18,6 +19,7 @@ from mtu_train._synthesis.filming import (
     film,
     random_path,
 )
+from mtu_train._synthesis.footage import Footage
 
 PAN = np.outer(np.arange(-32, 33) / 16, [20, 0, 0, 0])  # 20 pixels a frame
 CURVES = [curves.gamma(1), curves.gamma(2.6), curves.logarithmic(6.5), curves.hlg()]
@@ -121,6 +123,20 @@ def test_some_cut_outs_are_only_thin_shapes():
     masks = [cut_out(rng, light)[..., 3] for _ in range(30)]
     thin = [cv2.erode(mask, np.ones((21, 21))).sum() < 0.03 * mask.sum() for mask in masks]
     assert 6 < sum(thin) < 20
+
+
+def is_streaked(frame):
+    """Most of it changes far more across one direction than along it."""
+    grey = cv2.GaussianBlur(frame[..., 1].astype(np.float32), (0, 0), 1)
+    stronger, weaker = cv2.cornerEigenValsAndVecs(grey, 21, 3)[..., :2].transpose(2, 0, 1)
+    return np.mean(stronger > 4 * weaker + 1) > 0.5
+
+
+def test_half_of_the_sharp_clips_show_strands(tmp_path):
+    cv2.imwrite(str(tmp_path / "wall.png"), np.full((128, 128, 3), 128, np.uint8))
+    footage, rng = Footage(Material([], [tmp_path / "wall.png"], []), 96), np.random.default_rng(0)
+    frames = [footage.clip(rng, "sharp", varied=False).sharp[0] for _ in range(20)]
+    assert 6 <= sum(map(is_streaked, frames)) <= 14
 
 
 @pytest.mark.parametrize(("exposure", "ghosts"), [(1, 7), (0.45, 3)])

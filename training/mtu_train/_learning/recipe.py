@@ -20,7 +20,7 @@ class Recipe:
     motion_sharpness: float = 40.0
     guided_share: float = 0.1  # of the steps, over which true displacements give way to matched
     mix: dict[str, float] = field(
-        default_factory=lambda: {"real": 0.25, "synthetic": 0.68, "sharp": 0.05, "still": 0.02}
+        default_factory=lambda: {"real": 0.25, "synthetic": 0.65, "sharp": 0.08, "still": 0.02}
     )
     as_published: bool = False  # Adam, L1, a stepped rate, fixed crops, a plain random start
 

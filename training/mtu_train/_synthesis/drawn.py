@@ -1,4 +1,4 @@
-"""Drawn pictures, for what a few photographs lack: text, hard edges, skies and flat colour."""
+"""Drawn pictures, for what a few photographs lack: text, hard edges, flat colour and strands."""
 
 import string
 
@@ -37,6 +37,30 @@ def drawn_picture(rng: np.random.Generator, side: int) -> Image:
                     picture, text, (x, y), int(rng.integers(5)), scale, colour(), int(2 * scale)
                 )
     return cv2.resize(picture, (side, side), interpolation=cv2.INTER_AREA)  # type: ignore[return-value]
+
+
+def drawn_strands(rng: np.random.Generator, background: Image) -> Image:
+    """Hair, petals or grass, which fan out from a point. A distant point makes them parallel.
+
+    They look like motion blur, so a network that has met few of them breaks them into blotches.
+    """
+    size = np.array(background.shape[1::-1])
+    result = cv2.GaussianBlur(background, (0, 0), rng.uniform(0.3, 5))
+    origin = rng.normal(size / 2, size * rng.uniform(0.3, 2))
+    tint = (rng.uniform(40, 230) + rng.normal(0, rng.choice([15, 80]), 3)).clip(0, 255)
+    length, thickness = np.exp(rng.uniform(np.log((25, 2)), np.log((200, 10))))
+    contrast, disorder, cover = rng.uniform((10, 0.02, 0.5), (60, 0.2, 4))
+    for middle in rng.uniform(0, size, (int(cover * size.prod() / length / thickness), 2)):
+        x, y = middle - origin
+        angle = np.degrees(rng.normal(np.arctan2(y, x), disorder))
+        axes = rng.uniform(0.5, 1.5, 2) * (length, thickness)
+        colour = (tint + rng.normal(0, contrast)).clip(0, 255).tolist()
+        cv2.ellipse(result, (middle, axes, angle), colour, -1, cv2.LINE_AA)
+    # Strands are the most like blur if they are shaded along their length, and a little soft.
+    spots = int(rng.integers(10, 60))
+    shade = cv2.resize(rng.normal(1, rng.uniform(0, 0.15), (spots, spots)), size.tolist())
+    soft = cv2.GaussianBlur(result * shade[..., None], (0, 0), rng.uniform(0.5, 2))
+    return cv2.convertScaleAbs(soft)  # type: ignore[return-value]
 
 
 def drawn_title(rng: np.random.Generator, height: int, width: int) -> Floats:

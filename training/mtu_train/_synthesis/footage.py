@@ -12,12 +12,12 @@ from .._material.files import checked_size, read_photo
 from .._material.material import Material
 from .._material.pairs import Image, read_image
 from .._material.sharp_video import SharpVideo
-from .._material.training_clip import CLIP_FRAMES, TrainingClip, estimate_flow
+from .._material.training_clip import CLIP_FRAMES, Floats, TrainingClip, estimate_flow
 from .camera import Camera, random_camera
 from .chance import sometimes
 from .compression import sometimes_compressed
 from .curves import random_grade
-from .drawn import drawn_picture
+from .drawn import drawn_picture, drawn_strands
 from .editing import sometimes_edited
 from .filming import Layer, average_frames, blur_along_motion, cut_out, film, random_path
 
@@ -99,15 +99,22 @@ class Footage:
         if 0 < camera.exposure < _SHORT_EXPOSURE:  # or fast motion would always mean long blur
             speed = min(speed * rng.uniform(1, 3), 48)
         shake = random_path(rng, CLIP_FRAMES, speed)
-        layers = [Layer(camera.to_light(self._picture(rng)), shake)]
+        layers = [Layer(self._scene(rng, camera), shake)]
         for _ in range(rng.choice(3, p=[0.55, 0.35, 0.1])):
             own = random_path(rng, CLIP_FRAMES, rng.uniform(1, 12))
             follows = sometimes(rng, 0.8, 0.8, 1.3)
-            shapes = cut_out(rng, camera.to_light(self._picture(rng)))
+            shapes = cut_out(rng, self._scene(rng, camera))
             layers.append(Layer(shapes, follows * shake + own))
         if len(layers) > 1 and rng.random() < 0.15:  # a camera on a tripod
             layers[0] = Layer(layers[0].light, 0 * shake)
         return film(rng, layers, camera, CLIP_FRAMES, (self._side, self._side))
+
+    def _scene(self, rng: np.random.Generator, camera: Camera) -> Floats:
+        picture = self._picture(rng)
+        # Strands teach most in a clip with no blur, where every streak must stay.
+        if rng.random() < (0.06 if camera.exposure else 0.5):
+            picture = drawn_strands(rng, picture)
+        return camera.to_light(picture)
 
     def _still(self, rng: np.random.Generator) -> TrainingClip:
         picture = self._picture(rng)
