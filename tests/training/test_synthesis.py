@@ -10,7 +10,7 @@ from mtu_train._learning.tracks import Track
 from mtu_train._material.material import Material
 from mtu_train._material.training_clip import TrainingClip, estimate_flow
 from mtu_train._synthesis import curves
-from mtu_train._synthesis.camera import Camera, random_camera, random_speed
+from mtu_train._synthesis.camera import Camera, random_camera
 from mtu_train._synthesis.filming import (
     Layer,
     average_frames,
@@ -111,14 +111,6 @@ def test_half_of_the_shutters_are_short():
     cameras = [random_camera(rng, blurs=True) for _ in range(300)]
     exposures = [camera.exposure for camera in cameras if not camera.subframes]
     assert min(exposures) < 0.15 and 0.4 < np.median(exposures) < 0.6 and max(exposures) > 0.9
-
-
-@pytest.mark.parametrize("exposure", [0.2, 0.5, 1])
-def test_blur_is_about_as_long_at_any_shutter(exposure):
-    rng = np.random.default_rng(0)
-    speeds = [random_speed(rng, Camera(exposure=exposure)) for _ in range(300)]
-    assert exposure * np.median(speeds) == pytest.approx(12, abs=1.5)
-    assert max(speeds) <= 96
 
 
 def test_a_fifth_of_the_cameras_are_stabilised():

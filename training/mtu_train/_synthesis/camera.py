@@ -13,8 +13,6 @@ from .curves import Curve, gamma, random_curve
 
 _SENSOR_WHITE = 65535
 _SHORTEST_EXPOSURE = 0.12
-_SHORT_EXPOSURE = 0.6
-_TOP_SPEED = 96  # a quick pan in HD video moves farther than the network can match
 
 
 @dataclass(frozen=True)
@@ -88,14 +86,6 @@ def random_camera(rng: np.random.Generator, *, blurs: bool) -> Camera:
         mosaic=mosaic,
         sharpening=sometimes(rng, 0.7 if mosaic else 0.35, 0.2, 1.0),
     )
-
-
-def random_speed(rng: np.random.Generator, camera: Camera) -> float:
-    """In pixels a frame. A short exposure gets faster motion, so that its blur is as long."""
-    speed = float(np.clip(rng.lognormal(np.log(12), 0.7), 1, 36))
-    if 0 < camera.exposure < _SHORT_EXPOSURE:
-        return min(speed / camera.exposure, _TOP_SPEED)
-    return speed
 
 
 def _through_mosaic(light: Floats) -> Floats:

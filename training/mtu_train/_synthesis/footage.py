@@ -13,7 +13,7 @@ from .._material.material import Material
 from .._material.pairs import Image, read_image
 from .._material.sharp_video import SharpVideo
 from .._material.training_clip import CLIP_FRAMES, Floats, TrainingClip, estimate_flow
-from .camera import Camera, random_camera, random_speed
+from .camera import Camera, random_camera
 from .chance import sometimes
 from .compression import sometimes_compressed
 from .curves import random_grade
@@ -22,6 +22,7 @@ from .editing import sometimes_edited
 from .filming import Layer, average_frames, blur_along_motion, cut_out, film, random_path
 
 _LEAST_SCALE = 0.33  # a session's `scale` gives the model frames shrunk by area
+_SHORT_EXPOSURE = 0.6
 _Item = TypeVar("_Item")
 
 
@@ -94,7 +95,10 @@ class Footage:
         return average_frames(rng, self._crop(rng, frames, rng.uniform(0.5, 1)), period, camera)
 
     def _filmed(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
-        shake = random_path(rng, CLIP_FRAMES, random_speed(rng, camera))
+        speed = float(np.clip(rng.lognormal(np.log(12), 0.7), 1, 36))
+        if 0 < camera.exposure < _SHORT_EXPOSURE:  # or fast motion would always mean long blur
+            speed = min(speed * rng.uniform(1, 3), 48)
+        shake = random_path(rng, CLIP_FRAMES, speed)
         layers = [Layer(self._scene(rng, camera), shake)]
         for _ in range(rng.choice(3, p=[0.55, 0.35, 0.1])):
             own = random_path(rng, CLIP_FRAMES, rng.uniform(1, 12))
