@@ -16,6 +16,7 @@ from mtu_train._scoring.hard_inputs import hard_clips, peak_activations
 from mtu_train._synthesis.camera import Camera
 from mtu_train._synthesis.compression import _through_h264
 from mtu_train._synthesis.curves import gamma
+from mtu_train._synthesis.drawn import drawn_strands
 from mtu_train._synthesis.filming import Layer, film, random_path
 from mtu_weights import SHIPPED_STACKS, shipped_checkpoints, shipped_model
 from support.models import as_type, in_pytorch, psnr, random_model
@@ -28,10 +29,11 @@ def shipped(request):
         yield lambda frames: list(session.process(frames))
 
 
-def shaken(camera, speed=9):
-    """Of a photograph that the weights never saw."""
+def shaken(camera, speed=9, picture=None):
+    """Of a photograph that the weights never saw, unless another picture is given."""
     rng = np.random.default_rng(3)
-    layer = Layer(camera.to_light(skimage.data.astronaut()), random_path(rng, 8, speed))
+    picture = skimage.data.astronaut() if picture is None else picture
+    layer = Layer(camera.to_light(picture), random_path(rng, 8, speed))
     return film(rng, [layer], camera, 8, (160, 128))
 
 
@@ -73,6 +75,18 @@ def test_they_spoil_no_frame_of_a_clip_that_ends_in_a_fast_fade_to_white(shipped
 def test_they_leave_a_sharp_clip_alone(shipped):
     sharp = shaken(Camera()).sharp
     assert psnr(shipped(sharp), sharp) > 36
+
+
+def least_psnr_on_strands(restore):
+    rng = np.random.default_rng(0)
+    pictures = [drawn_strands(rng, skimage.data.astronaut()) for _ in range(6)]
+    clips = [shaken(Camera(exposure=0, softness=0.6), picture=p).sharp for p in pictures]
+    return min(psnr(restore(clip), clip) for clip in clips)
+
+
+def test_they_do_not_take_sharp_strands_for_blur(shipped):
+    """Weights that do so break hair and petals into blotches."""
+    assert least_psnr_on_strands(shipped) > 36
 
 
 @pytest.mark.parametrize("stacks", shipped_checkpoints())
