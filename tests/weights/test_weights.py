@@ -77,16 +77,12 @@ def test_they_leave_a_sharp_clip_alone(shipped):
     assert psnr(shipped(sharp), sharp) > 36
 
 
-def least_psnr_on_strands(restore):
+def test_they_do_not_take_sharp_strands_for_blur(shipped):
+    """Weights that do so break hair and petals into blotches."""
     rng = np.random.default_rng(0)
     pictures = [drawn_strands(rng, skimage.data.astronaut()) for _ in range(6)]
     clips = [shaken(Camera(exposure=0, softness=0.6), picture=p).sharp for p in pictures]
-    return min(psnr(restore(clip), clip) for clip in clips)
-
-
-def test_they_do_not_take_sharp_strands_for_blur(shipped):
-    """Weights that do so break hair and petals into blotches."""
-    assert least_psnr_on_strands(shipped) > 36
+    assert min(psnr(shipped(clip), clip) for clip in clips) > 36
 
 
 @pytest.mark.parametrize("stacks", shipped_checkpoints())
