@@ -139,6 +139,16 @@ def test_half_of_the_sharp_clips_show_strands(tmp_path):
     assert 6 <= sum(map(is_streaked, frames)) <= 14
 
 
+@pytest.mark.parametrize(("exposure", "least", "most"), [(0.2, 16, 30), (0.8, 0, 6)])
+def test_posts_are_common_only_at_a_brief_shutter(tmp_path, exposure, least, most):
+    cv2.imwrite(str(tmp_path / "wall.png"), np.full((128, 128, 3), 255, np.uint8))
+    footage, rng = Footage(Material([], [tmp_path / "wall.png"], []), 96), np.random.default_rng(0)
+    camera = Camera(exposure=exposure, curve=curves.gamma(1))
+    scenes = [footage._scene(rng, camera) for _ in range(40)]
+    dim_and_bright = [np.quantile(s, 0.1) < 0.45 and np.quantile(s, 0.95) > 0.5 for s in scenes]
+    assert least <= sum(dim_and_bright) <= most
+
+
 @pytest.mark.parametrize(("exposure", "ghosts"), [(1, 7), (0.45, 3)])
 def test_high_speed_frames_are_averaged_around_the_sharp_one(exposure, ghosts):
     fast = np.zeros((21, 64, 64, 3), np.uint8)

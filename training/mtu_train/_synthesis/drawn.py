@@ -1,4 +1,4 @@
-"""Drawn pictures, for what a few photographs lack: text, hard edges, flat colour and strands."""
+"""Drawn pictures, for what a few photographs lack: text, flat colour, strands and posts."""
 
 import string
 
@@ -7,6 +7,7 @@ import numpy as np
 
 from .._material.pairs import Image
 from .._material.training_clip import Floats
+from .chance import sometimes
 
 
 def drawn_picture(rng: np.random.Generator, side: int) -> Image:
@@ -61,6 +62,32 @@ def drawn_strands(rng: np.random.Generator, background: Image) -> Image:
     shade = cv2.resize(rng.normal(1, rng.uniform(0, 0.15), (spots, spots)), size.tolist())
     soft = cv2.GaussianBlur(result * shade[..., None], (0, 0), rng.uniform(0.5, 2))
     return cv2.convertScaleAbs(soft)  # type: ignore[return-value]
+
+
+def drawn_posts(rng: np.random.Generator, background: Image) -> Image:
+    """Posts whose faces darken in turn, towards a dim background. Most hold a plain board.
+
+    They look like blurred edges, so a network that has met few of them eats half their width.
+    """
+    dim, contrast = rng.uniform((20, 0.15), (110, 0.7))
+    soft = cv2.GaussianBlur(background, (0, 0), rng.uniform(0.3, 1.5))
+    result = (dim + contrast * (soft - np.mean(soft))).astype(np.float32)
+    y, x = np.indices(background.shape[:2], np.float32)
+    heading, disorder = rng.uniform((0, 0), (2 * np.pi, 0.6))
+    for _ in range(rng.integers(7, 15)):
+        angle = rng.normal(heading, disorder)
+        cos, sin = float(np.cos(angle)), float(np.sin(angle))
+        top, left = rng.integers(background.shape[:2]).tolist()
+        across, along = (x - left) * cos + (y - top) * sin, (y - top) * cos - (x - left) * sin
+        width, board, reach = rng.uniform(6, 22), sometimes(rng, 0.8, 10, 60), rng.uniform(80, 400)
+        covered = (-board < across) & (across < width) & (np.abs(along) < reach)
+        faces = rng.choice([1, 2, 2, 3, 4, 20])  # the most make it round
+        shades = np.linspace(rng.uniform(130, 240), dim, faces + 2)
+        shades += rng.normal(0, 25 / faces, faces + 2)
+        face = np.ceil(across[covered].clip(0) / width * faces).astype(int)  # 0 is the board
+        result[covered] = shades[face, None] * rng.normal(1, 0.04, 3)
+    smooth = cv2.GaussianBlur(result, (0, 0), rng.uniform(0.6, 1.6))
+    return np.array(smooth.clip(0, 255).round(), np.uint8)
 
 
 def drawn_title(rng: np.random.Generator, height: int, width: int) -> Floats:

@@ -17,12 +17,13 @@ from .camera import Camera, random_camera
 from .chance import sometimes
 from .compression import sometimes_compressed
 from .curves import random_grade
-from .drawn import drawn_picture, drawn_strands
+from .drawn import drawn_picture, drawn_posts, drawn_strands
 from .editing import sometimes_edited
 from .filming import Layer, average_frames, blur_along_motion, cut_out, film, random_path
 
 _LEAST_SCALE = 0.33  # a session's `scale` gives the model frames shrunk by area
 _SHORT_EXPOSURE = 0.6
+_BRIEF_EXPOSURE = 0.25
 _Item = TypeVar("_Item")
 
 
@@ -96,7 +97,7 @@ class Footage:
 
     def _filmed(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
         speed = float(np.clip(rng.lognormal(np.log(12), 0.7), 1, 36))
-        if 0 < camera.exposure < _SHORT_EXPOSURE:  # or fast motion would always mean long blur
+        if camera.exposure < _SHORT_EXPOSURE:  # or fast motion would always mean long blur
             speed = min(speed * rng.uniform(1, 3), 48)
         shake = random_path(rng, CLIP_FRAMES, speed)
         layers = [Layer(self._scene(rng, camera), shake)]
@@ -111,9 +112,11 @@ class Footage:
 
     def _scene(self, rng: np.random.Generator, camera: Camera) -> Floats:
         picture = self._picture(rng)
-        # Strands teach most in a clip with no blur, where every streak must stay.
+        # Things that look like blur teach most in a clip with little blur, where they must stay.
         if rng.random() < (0.06 if camera.exposure else 0.5):
             picture = drawn_strands(rng, picture)
+        elif rng.random() < (0.05 if camera.exposure > _BRIEF_EXPOSURE else 0.6):
+            picture = drawn_posts(rng, picture)
         return camera.to_light(picture)
 
     def _still(self, rng: np.random.Generator) -> TrainingClip:
