@@ -132,21 +132,24 @@ def is_streaked(frame):
     return np.mean(stronger > 4 * weaker + 1) > 0.5
 
 
-def test_half_of_the_sharp_clips_show_strands(tmp_path):
+def test_most_sharp_clips_show_strands(tmp_path):
     cv2.imwrite(str(tmp_path / "wall.png"), np.full((128, 128, 3), 128, np.uint8))
     footage, rng = Footage(Material([], [tmp_path / "wall.png"], []), 96), np.random.default_rng(0)
-    frames = [footage.clip(rng, "sharp", varied=False).sharp[0] for _ in range(20)]
-    assert 6 <= sum(map(is_streaked, frames)) <= 14
+    frames = [footage._filmed(rng, Camera(exposure=0)).sharp[0] for _ in range(20)]
+    assert 10 <= sum(map(is_streaked, frames)) <= 18
 
 
-@pytest.mark.parametrize(("exposure", "least", "most"), [(0.2, 16, 30), (0.8, 0, 6)])
-def test_posts_are_common_only_at_a_brief_shutter(tmp_path, exposure, least, most):
+def sweeps_past_a_dim_background(clip):
+    sideways = np.median(clip.flow[1:, ..., 0], axis=(1, 2))
+    return np.quantile(clip.sharp, 0.1) < 120 and sideways.mean() > 3 * sideways.std()
+
+
+@pytest.mark.parametrize(("exposure", "least", "most"), [(0.2, 6, 13), (0.3, 0, 3)])
+def test_posts_pass_often_only_at_a_brief_shutter(tmp_path, exposure, least, most):
     cv2.imwrite(str(tmp_path / "wall.png"), np.full((128, 128, 3), 255, np.uint8))
     footage, rng = Footage(Material([], [tmp_path / "wall.png"], []), 96), np.random.default_rng(0)
-    camera = Camera(exposure=exposure, curve=curves.gamma(1))
-    scenes = [footage._scene(rng, camera) for _ in range(40)]
-    dim_and_bright = [np.quantile(s, 0.1) < 0.45 and np.quantile(s, 0.95) > 0.5 for s in scenes]
-    assert least <= sum(dim_and_bright) <= most
+    clips = (footage._synthetic(rng, Camera(exposure=exposure)) for _ in range(20))
+    assert least <= sum(map(sweeps_past_a_dim_background, clips)) <= most
 
 
 @pytest.mark.parametrize(("exposure", "ghosts"), [(1, 7), (0.45, 3)])

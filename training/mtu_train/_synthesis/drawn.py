@@ -64,23 +64,20 @@ def drawn_strands(rng: np.random.Generator, background: Image) -> Image:
     return cv2.convertScaleAbs(soft)  # type: ignore[return-value]
 
 
-def drawn_posts(rng: np.random.Generator, background: Image) -> Image:
-    """Posts whose faces darken in turn, towards a dim background. Most hold a plain board.
+def drawn_posts(rng: np.random.Generator, background: Image, widest: float) -> Image:
+    """Upright posts whose faces darken in turn, towards a dim background. Most hold a plain board.
 
     They look like blurred edges, so a network that has met few of them eats half their width.
     """
-    dim, contrast = rng.uniform((20, 0.15), (110, 0.7))
+    dim, contrast = rng.uniform((20, 0.03), (100, 0.3))
     soft = cv2.GaussianBlur(background, (0, 0), rng.uniform(0.3, 1.5))
     result = (dim + contrast * (soft - np.mean(soft))).astype(np.float32)
     y, x = np.indices(background.shape[:2], np.float32)
-    heading, disorder = rng.uniform((0, 0), (2 * np.pi, 0.6))
-    for _ in range(rng.integers(7, 15)):
-        angle = rng.normal(heading, disorder)
-        cos, sin = float(np.cos(angle)), float(np.sin(angle))
+    for _ in range(rng.integers(3, 6)):
         top, left = rng.integers(background.shape[:2]).tolist()
-        across, along = (x - left) * cos + (y - top) * sin, (y - top) * cos - (x - left) * sin
-        width, board, reach = rng.uniform(6, 22), sometimes(rng, 0.8, 10, 60), rng.uniform(80, 400)
-        covered = (-board < across) & (across < width) & (np.abs(along) < reach)
+        across = x - left + rng.normal(0, 0.15) * (y - top)
+        width, board = widest * rng.uniform(0.5, 1), sometimes(rng, 0.85, 40, 120)
+        covered = (-board < across) & (across < width) & (np.abs(y - top) < rng.uniform(100, 450))
         faces = rng.choice([1, 2, 2, 3, 4, 20])  # the most make it round
         shades = np.linspace(rng.uniform(130, 240), dim, faces + 2)
         shades += rng.normal(0, 25 / faces, faces + 2)

@@ -18,8 +18,11 @@ _MOST_SAMPLES = 36  # the most views that are averaged into one exposure
 Poses = NDArray[np.float64]  # rows of x, y, angle and log zoom
 
 
-def random_path(rng: np.random.Generator, frames: int, speed: float) -> Poses:
-    """A pan with smooth shake on top, from a frame before the clip to a frame after it."""
+def random_path(rng: np.random.Generator, frames: int, speed: float, sweep: float = 0.0) -> Poses:
+    """A pan with smooth shake on top, from a frame before the clip to a frame after it.
+
+    `sweep` adds a steady sideways motion, in pixels a frame.
+    """
     count = (frames + 1) * _TICKS + 1
     smoothness = _TICKS * np.exp(rng.uniform(np.log(0.35), np.log(3.0)))
     reach = int(3 * smoothness)
@@ -29,7 +32,7 @@ def random_path(rng: np.random.Generator, frames: int, speed: float) -> Poses:
     shake = np.stack([np.convolve(row, kernel, "valid") for row in noise], 1)
     velocity = shake + rng.normal(size=4) * rng.uniform(0, 0.8)
     scale = speed * np.array([0.7, 0.7, rng.uniform(0, 8e-4), rng.uniform(0, 5e-4)])
-    path: Poses = np.cumsum(velocity * scale / _TICKS, 0)
+    path: Poses = np.cumsum((velocity * scale + (sweep, 0, 0, 0)) / _TICKS, 0)
     return path - path[count // 2]  # type: ignore[no-any-return]
 
 

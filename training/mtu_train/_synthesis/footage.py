@@ -84,6 +84,8 @@ class Footage:
             frames = video.read(_any_of(rng, video.run_times), CLIP_FRAMES)
         elif self.pairs and rng.random() < (0.18 if camera.exposure else 0.5):
             frames = [self._read(path) for path in self._paired_frames(rng)[1]]
+        elif rng.random() < (0.04 if camera.exposure > _BRIEF_EXPOSURE else 0.45):
+            return self._passing_posts(rng, camera)
         else:
             return self._filmed(rng, camera)
         return blur_along_motion(rng, self._crop(rng, frames, rng.uniform(0.5, 1)), camera)
@@ -110,13 +112,18 @@ class Footage:
             layers[0] = Layer(layers[0].light, 0 * shake)
         return film(rng, layers, camera, CLIP_FRAMES, (self._side, self._side))
 
+    def _passing_posts(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
+        """A post is most like a blurred edge when it moves by about its own width in a frame."""
+        speed = rng.uniform(8, 26)
+        posts = drawn_posts(rng, self._picture(rng), widest=1.1 * speed)
+        layer = Layer(camera.to_light(posts), random_path(rng, CLIP_FRAMES, speed / 5, sweep=speed))
+        return film(rng, [layer], camera, CLIP_FRAMES, (self._side, self._side))
+
     def _scene(self, rng: np.random.Generator, camera: Camera) -> Floats:
         picture = self._picture(rng)
-        # Things that look like blur teach most in a clip with little blur, where they must stay.
-        if rng.random() < (0.06 if camera.exposure else 0.5):
+        # Strands teach most in a clip with no blur, where every streak must stay.
+        if rng.random() < (0.06 if camera.exposure else 0.7):
             picture = drawn_strands(rng, picture)
-        elif rng.random() < (0.05 if camera.exposure > _BRIEF_EXPOSURE else 0.6):
-            picture = drawn_posts(rng, picture)
         return camera.to_light(picture)
 
     def _still(self, rng: np.random.Generator) -> TrainingClip:
