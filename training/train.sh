@@ -24,8 +24,8 @@ train() { # OUTPUT OPTION...
 train start "$@"
 train base --checkpoint "$runs/start.safetensors" --steps 53000 --learning-rate 0.0003 --seed 1 "$@"
 base=(--checkpoint "$runs/base.safetensors")
-train mtu4 "${base[@]}" --stacks 4 --steps 40000 --learning-rate 0.0003 --seed 2 "$@"
+train mtu4 "${base[@]}" --stacks 4 --steps 48000 --learning-rate 0.0003 --seed 2 "$@"
 train mtu2 "${base[@]}" --teacher "$runs/mtu4.safetensors" --steps 29000 \
   --learning-rate 0.00015 --seed 3 "$@"
-train mtu1 "${base[@]}" --stacks 1 --steps 42000 --learning-rate 0.0003 --seed 4 "$@"
+train mtu1 "${base[@]}" --stacks 1 --steps 49000 --learning-rate 0.0003 --seed 4 "$@"
 python "$root/training/ship.py" "$runs"/mtu{1,2,4}.safetensors

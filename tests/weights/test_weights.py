@@ -2,6 +2,7 @@
 
 import runpy
 
+import cv2
 import numpy as np
 import onnx
 import pytest
@@ -83,6 +84,16 @@ def test_they_do_not_take_sharp_strands_for_blur(shipped):
     pictures = [drawn_strands(rng, skimage.data.astronaut()) for _ in range(6)]
     clips = [shaken(Camera(exposure=0, softness=0.6), picture=p).sharp for p in pictures]
     assert min(psnr(shipped(clip), clip) for clip in clips) > 36
+
+
+@pytest.mark.parametrize("speed", [10, 16, 22])
+def test_they_keep_the_width_of_a_passing_post(shipped, speed):
+    """Its two faces lie between a bright board and a dim room, as a blurred edge would."""
+    picture = skimage.data.astronaut()[:64] // 4 + 30
+    picture[:, 200:272] = np.repeat([180, 145, 100], [60, 6, 6])[:, None]
+    picture = cv2.GaussianBlur(picture, (0, 0), 1.2)
+    clip = [np.roll(picture, speed * time, 1)[:, 180:340] for time in range(-3, 4)]
+    assert min(map(psnr, shipped(clip), clip)) > 36
 
 
 @pytest.mark.parametrize("stacks", shipped_checkpoints())
