@@ -125,6 +125,12 @@ def test_some_cut_outs_are_only_thin_shapes():
     assert 6 < sum(thin) < 20
 
 
+def footage_of_a_wall(folder, level):
+    """Its one photograph is plain, so any shape in its clips was drawn."""
+    cv2.imwrite(str(folder / "wall.png"), np.full((128, 128, 3), level, np.uint8))
+    return Footage(Material([], [folder / "wall.png"], []), 96)
+
+
 def is_streaked(frame):
     """Most of it changes far more across one direction than along it."""
     grey = cv2.GaussianBlur(frame[..., 1].astype(np.float32), (0, 0), 1)
@@ -133,8 +139,7 @@ def is_streaked(frame):
 
 
 def test_most_sharp_clips_show_strands(tmp_path):
-    cv2.imwrite(str(tmp_path / "wall.png"), np.full((128, 128, 3), 128, np.uint8))
-    footage, rng = Footage(Material([], [tmp_path / "wall.png"], []), 96), np.random.default_rng(0)
+    footage, rng = footage_of_a_wall(tmp_path, 128), np.random.default_rng(0)
     frames = [footage._filmed(rng, Camera(exposure=0)).sharp[0] for _ in range(20)]
     assert 10 <= sum(map(is_streaked, frames)) <= 18
 
@@ -146,8 +151,7 @@ def sweeps_past_a_dim_background(clip):
 
 @pytest.mark.parametrize(("exposure", "least", "most"), [(0.2, 6, 13), (0.3, 0, 3)])
 def test_posts_pass_often_only_at_a_brief_shutter(tmp_path, exposure, least, most):
-    cv2.imwrite(str(tmp_path / "wall.png"), np.full((128, 128, 3), 255, np.uint8))
-    footage, rng = Footage(Material([], [tmp_path / "wall.png"], []), 96), np.random.default_rng(0)
+    footage, rng = footage_of_a_wall(tmp_path, 255), np.random.default_rng(0)
     clips = (footage._synthetic(rng, Camera(exposure=exposure)) for _ in range(20))
     assert least <= sum(map(sweeps_past_a_dim_background, clips)) <= most
 
