@@ -22,8 +22,8 @@ from .editing import sometimes_edited
 from .filming import Layer, average_frames, blur_along_motion, cut_out, film, random_path
 
 _LEAST_SCALE = 0.33  # a session's `scale` gives the model frames shrunk by area
-_SHORT_EXPOSURE = 0.6
-_BRIEF_EXPOSURE = 0.25
+_FASTER_MOTION_EXPOSURE = 0.6  # shorter ones move faster, or speed would always mean long blur
+_MORE_POSTS_EXPOSURE = 0.25  # shorter ones show more posts, since there the shading must stay
 _Item = TypeVar("_Item")
 
 
@@ -84,7 +84,7 @@ class Footage:
             frames = video.read(_any_of(rng, video.run_times), CLIP_FRAMES)
         elif self.pairs and rng.random() < (0.18 if camera.exposure else 0.5):
             frames = [self._read(path) for path in self._paired_frames(rng)[1]]
-        elif rng.random() < (0.04 if camera.exposure > _BRIEF_EXPOSURE else 0.45):
+        elif rng.random() < (0.04 if camera.exposure > _MORE_POSTS_EXPOSURE else 0.45):
             return self._passing_posts(rng, camera)
         else:
             return self._filmed(rng, camera)
@@ -99,7 +99,7 @@ class Footage:
 
     def _filmed(self, rng: np.random.Generator, camera: Camera) -> TrainingClip:
         speed = float(np.clip(rng.lognormal(np.log(12), 0.7), 1, 36))
-        if camera.exposure < _SHORT_EXPOSURE:  # or fast motion would always mean long blur
+        if camera.exposure < _FASTER_MOTION_EXPOSURE:
             speed = min(speed * rng.uniform(1, 3), 48)
         shake = random_path(rng, CLIP_FRAMES, speed)
         layers = [Layer(self._scene(rng, camera), shake)]
